@@ -1,0 +1,19 @@
+"""Multistate survival analysis on Polars frames. Importing this registers the `.ms` namespace."""
+
+from polars_ms import datasets, simulate
+from polars_ms.errors import DataError, EstimateWarning
+from polars_ms.namespace import MultiState, ms
+from polars_ms.options import Censoring
+from polars_ms.read import read
+
+__version__ = "0.1.0"
+__all__ = [
+    "Censoring",
+    "DataError",
+    "EstimateWarning",
+    "MultiState",
+    "datasets",
+    "ms",
+    "read",
+    "simulate",
+]

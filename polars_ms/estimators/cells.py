@@ -1,0 +1,92 @@
+"""The cells of a comparison: each combination of `by` group, stratum and arm is one group of stays."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from polars_ms.errors import DataError, counted, listed, quoted, suggestion
+from polars_ms.estimators.plan import Groups
+from polars_ms.estimators.study import Study
+from polars_ms.kernels.arrays import Ints, number_keys
+from polars_ms.kernels.histories import Histories
+from polars_ms.options import Column, Columns, Options
+from polars_ms.stays.checks import Fault, is_missing, list_faults, refuse
+from polars_ms.stays.columns import Roles, find_field, find_fields, find_roles
+from polars_ms.stays.prepare import number_groups
+from polars_ms.stays.states import state_name
+
+MAX_ARMS = 100
+
+
+def comparison_roles(
+    frame: pl.LazyFrame, group: Column, strata: Columns | None, options: Options
+) -> Roles:
+    cells = [*find_fields(frame, strata, "strata"), find_field(frame, group, "group")]
+    return find_roles(frame, options, cells)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    stratum: Ints  # (cells,) Counted from 0 in each `by` group.
+    arm: Ints  # (cells,)
+    n_arms: int
+
+    def pools(self, histories: Histories) -> Ints:
+        """(units,): resampling is within cells, or as close to that as the clusters allow."""
+        pool = np.zeros(histories.n_units, np.intp)
+        for codes in (self.stratum, self.arm):
+            of_subject, of_unit = codes[histories.subject_group], codes[histories.unit_group]
+            if np.array_equal(of_unit[histories.unit], of_subject):
+                pool = pool * (int(codes.max()) + 1) + of_unit
+        return number_keys(pool)[1]
+
+
+class Comparison:
+    def __init__(self, study: Study) -> None:
+        keys, roles = study.stays.groups, study.stays.roles
+        *self._strata, arm_key = roles.cells
+        self.field = roles.cells[arm_key]
+        _require_arms(study, arm_key)
+        arm, levels = number_groups(keys, [arm_key])
+        self.levels = levels.to_series()
+        if not 2 <= len(self.levels) <= MAX_ARMS:
+            raise DataError(
+                f"The {self.field} has {counted(len(self.levels), 'level')} ({listed(self.levels)}). "
+                f"A test compares from 2 to {MAX_ARMS} groups. Check any filter before it, or "
+                "choose another column."
+            )
+        by, by_keys = number_groups(keys, list(roles.by))
+        self.groups = Groups(by_keys, roles.by)
+        self.strata = Groups(keys, {k: f for k, f in roles.keys.items() if k != arm_key})
+        self._arm = arm.to_numpy().astype(np.intp)
+        self._stratum = (
+            number_groups(keys, [*roles.by, *self._strata])[0].to_numpy().astype(np.intp)
+        )
+        bounds = np.searchsorted(by.to_numpy(), np.arange(len(by_keys) + 1)).tolist()
+        self.runs = [slice(*ends) for ends in pairwise(bounds)]  # The cells of each `by` group.
+
+    def cells(self, run: slice) -> Cells:
+        return Cells(
+            self._stratum[run] - self._stratum[run.start], self._arm[run], len(self.levels)
+        )
+
+    def level(self, reference: object) -> int:
+        """The place of the reference among the levels."""
+        if reference is None:
+            return 0
+        for place, level in enumerate(self.levels):
+            plain = all(isinstance(value, str | int | float) for value in (level, reference))
+            if level == reference or (plain and state_name(level) == state_name(reference)):
+                return place
+        raise DataError(
+            f"reference={quoted(reference)} is not a level of the {self.field}. "
+            f"{suggestion(reference, [str(level) for level in self.levels])}"
+        )
+
+
+def _require_arms(study: Study, key: str) -> None:
+    rows, item = study.stays.rows, study.stays.roles.cells[key]
+    text = f"The {item} is null. Give these subjects a group, or filter them out."
+    refuse(list_faults(rows, [Fault("null_group", is_missing(key, item.dtype), text)]))

@@ -1,0 +1,176 @@
+"""Entry probabilities given a past state, from right-censored stays on any graph."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, Self, get_args
+
+import numpy as np
+import polars as pl
+
+from polars_ms import arguments
+from polars_ms.codes import SPLIT
+from polars_ms.errors import DataError, Note, listed
+from polars_ms.estimators.plan import curve_columns, estimate, label_table
+from polars_ms.estimators.process import emptied_notes, grid_from_start
+from polars_ms.estimators.study import SpellTable, Study
+from polars_ms.inference.report import Panel, Piece, report_curves
+from polars_ms.inference.settings import Inference
+from polars_ms.inference.workers import Runner
+from polars_ms.kernels.arrays import Floats, Ints
+from polars_ms.kernels.counts import Counts, follow_up
+from polars_ms.kernels.entry import AFTER, BEFORE, ENTERED, FAILED, MISSED, Fractional, ProductLimit
+from polars_ms.kernels.grid import Grid
+from polars_ms.kernels.histories import Spells, Tally
+from polars_ms.kernels.sample import Sample
+from polars_ms.options import Options, States
+from polars_ms.stays.columns import find_roles
+from polars_ms.stays.prepare import Stays
+from polars_ms.stays.spells import calendar_spells, count_earlier, is_any
+from polars_ms.stays.states import Graph, state_names
+
+EntryMethod = Literal["ple", "fre"]
+
+
+@dataclass(frozen=True)
+class Entry:
+    states: tuple[str, ...] | None
+    given: tuple[str, ...] | None
+    method: EntryMethod
+    normalize: bool
+
+    @classmethod
+    def of(
+        cls, state: States | None, given: States | None, method: EntryMethod, normalize: bool
+    ) -> Self:
+        if isinstance(state, set | frozenset):
+            raise TypeError("Entry is into single states. Pass a list to get each of them.")
+        return cls(
+            state_names(state, "state"),
+            state_names(given, "given"),
+            arguments.one_of(method, get_args(EntryMethod), "method"),
+            arguments.flag(normalize, "normalize"),
+        )
+
+    def labels(self, names: list[str]) -> pl.DataFrame:
+        given = None if self.given is None else "+".join(self.given)
+        return label_table(["state", "given"], [[name, given] for name in names])
+
+
+def entry_probability(frame: pl.LazyFrame, entry: Entry, options: Options) -> pl.LazyFrame:
+    how = options.inference
+    how = replace(how, variance="bootstrap") if how.variance == "auto" else how
+
+    def analyse(stays: Stays) -> pl.DataFrame:
+        study, graph, jobs = Study(stays, options), stays.graph, []
+        given = None if entry.given is None else graph.codes(entry.given, "given")
+        targets = _targets(graph, entry, given)
+        for label, target in enumerate(targets):
+            rows, names, standing = _remember(stays, given, target)
+            table = SpellTable(study, calendar_spells(rows))
+            jobs += [
+                study.job(
+                    g, _curve, entry, label, names, standing, study.sample(g), *table.of(g), how
+                )
+                for g in study.packs(together=False)
+            ]
+        blocks = study.groups.run(jobs, options, resamples=how.variance is not None)
+        return study.groups.table(blocks, entry.labels([graph.names[state] for state in targets]))
+
+    return estimate(
+        frame, find_roles(frame, options), curve_columns(how, "state", "given"), analyse
+    )
+
+
+def _targets(graph: Graph, entry: Entry, given: list[int] | None) -> list[int]:
+    sources = range(len(graph.names)) if given is None else given
+    possible = graph.reachable(to for source in sources for to in graph.destinations(source))
+    targets = sorted(possible) if entry.states is None else graph.codes(entry.states)
+    if given is not None and (not targets or set(targets) - possible):
+        asked = listed([graph.names[k] for k in targets if k not in possible]) or "any state"
+        raise DataError(
+            f"No path in the data leads from {listed(entry.given or ())} to {asked}. The states "
+            f"that can follow are {listed([graph.names[k] for k in sorted(possible)], 12) or 'none'}."
+        )
+    return targets
+
+
+def _remember(
+    stays: Stays, given: list[int] | None, target: int
+) -> tuple[pl.DataFrame, list[str], Ints]:
+    """Rows whose states also say whether `given`, and then the target, has been visited.
+
+    Returns the rows, and each new state's name and standing.
+    """
+    graph, n = stays.graph, len(stays.graph.names)
+    state, to = pl.col("state").cast(pl.Int16), pl.col("to").cast(pl.Int16)
+    if given is None:
+        visited = visiting = pl.lit(True)
+        entered = (count_earlier(state == target) > 0) | (state == target)
+    else:
+        visited = (count_earlier(is_any("state", given)) > 0) | is_any("state", given)
+        visiting = visited | is_any("to", given)
+        entered = count_earlier(visited & (to == target)) > 0
+    before = pl.when(entered).then(2 * n).otherwise(state + n * visited)
+    after = pl.when(entered | (visited & (to == target))).then(2 * n).otherwise(to + n * visiting)
+    rows = stays.rows.select(
+        "group",
+        "first",
+        "start",
+        "stop",
+        state=before,
+        to=pl.when(to < 0).then(to).when(entered).then(SPLIT).otherwise(after),
+    )
+    codes = pl.concat([rows["state"], rows["to"].filter(rows["to"] >= 0)]).unique().sort()
+    dense = (
+        pl.col("state", "to").replace(codes, pl.int_range(len(codes), eager=True)).cast(pl.Int16)
+    )
+
+    def standing(code: int) -> int:
+        if code == 2 * n:
+            return ENTERED
+        future = graph.reachable(graph.destinations(code % n))
+        if code < n:
+            return BEFORE if future & set(given or ()) else MISSED
+        return AFTER if target in future else FAILED
+
+    names = [graph.names[target if code == 2 * n else code % n] for code in codes]
+    return rows.with_columns(dense), names, np.array([standing(code) for code in codes])
+
+
+def _counts(standing: Ints, tally: Tally, tolerance: float, shown: Grid) -> tuple[Floats, Floats]:
+    """Those past the given state who could still enter the target, and the entries."""
+    counts, entries = Counts(tally, shown, tolerance), standing[np.maximum(tally.to, 0)] == ENTERED
+    at_risk = counts.at_risk((standing[tally.state] == AFTER).astype(np.intp), 2)[:, 1:]
+    return at_risk, counts.events(np.zeros_like(tally.to), 1, entries)
+
+
+def _curve(
+    entry: Entry,
+    label: int,
+    names: list[str],
+    standing: Ints,
+    sample: Sample,
+    spells: Spells,
+    tally: Tally,
+    how: Inference,
+    runner: Runner,
+) -> Piece:
+    model, histories = sample.model(), sample.histories
+    grid, slot = grid_from_start(histories, tally)
+    kernel = ProductLimit if entry.method == "ple" else Fractional
+    curves = kernel(model, grid, spells, slot, standing, entry.normalize)
+    counts = partial(_counts, standing, tally, histories.tolerance)
+    panel = Panel(curves, [label], "logit", follow_up(tally, 1), counts, final=True)
+    piece = report_curves(model, [panel], how, runner)
+    piece.notes += emptied_notes(histories, spells, names)
+    (block,) = piece.blocks
+    if how.times is None:  # The grid has every move, but only entries are jumps.
+        jumps = (block["events"] > 0) | (np.arange(len(block["time"])) == 0)
+        piece.blocks = [{name: c[jumps] if c.ndim else c for name, c in block.items()}]
+    seen = standing[np.append(spells.state, spells.to[spells.to >= 0])]
+    if not (seen >= AFTER).any():
+        piece.notes.append(Note("never given", f"Nobody visits {listed(entry.given or ())}."))
+    elif entry.normalize and not (seen == ENTERED).any():
+        text = "Nobody enters the state, so its entry times have no distribution."
+        piece.notes.append(Note("never entered", text))
+    return piece

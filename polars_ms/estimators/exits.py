@@ -1,0 +1,129 @@
+"""Curves of leaving a state, on either clock."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from polars_ms.errors import Note, quoted
+from polars_ms.estimators.study import SpellTable, Study, packable
+from polars_ms.inference.report import Panel, Piece
+from polars_ms.inference.settings import Inference
+from polars_ms.inference.workers import Runner
+from polars_ms.kernels.arrays import Floats, Ints
+from polars_ms.kernels.censoring import Model
+from polars_ms.kernels.counts import Counts, follow_up, move_grid
+from polars_ms.kernels.exits import Hazard, Incidence
+from polars_ms.kernels.grid import Grid
+from polars_ms.kernels.histories import Spells, Tally
+from polars_ms.kernels.risk_sums import Layout, RiskSums
+from polars_ms.kernels.sample import Sample
+from polars_ms.stays.states import Graph
+
+Kind = Literal["cdf", "hazard", "incidence"]
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A state, and the series that each move out of it counts in."""
+
+    state: int
+    name: str
+    series_of: Ints  # (states,) Negative for a destination that counts in none.
+    labels: Sequence[int]
+    named: bool  # The user asked for it, and should hear of a group that never visits it.
+
+    def series(self, to: Ints) -> Ints:
+        return np.where(to >= 0, self.series_of.take(np.maximum(to, 0)), -1)
+
+    def select(self, spells: Spells, tally: Tally) -> tuple[Spells, Tally]:
+        mine = spells.state == self.state
+        return (
+            (spells, tally)
+            if mine.all()
+            else (spells.take(mine), tally.take(tally.state == self.state))
+        )
+
+    def absent_notes(self, end: Floats) -> list[Note]:
+        text = f"There is no visit to {quoted(self.name)} to estimate from."
+        groups = np.flatnonzero(np.isinf(end) & self.named)
+        return [Note(f"no visit to {self.state}", text, int(group)) for group in groups]
+
+
+def whole_stages(
+    graph: Graph, names: Sequence[str] | None, to: Sequence[str] | None = None
+) -> list[Stage]:
+    """Stages with one series each, for all exits or for those to some states."""
+    states = graph.transient_codes(names)
+    series_of = np.zeros(len(graph.names), np.intp)
+    if to is not None:
+        series_of[:] = -1
+        series_of[graph.codes(to, "to")] = 0
+        leading = [state for state in states if (series_of[graph.destinations(state)] == 0).any()]
+        for state in states if names is not None or not leading else ():
+            graph.require_move(state, to)
+        states = leading
+    named = names is not None
+    return [Stage(s, graph.names[s], series_of, [label], named) for label, s in enumerate(states)]
+
+
+def stages_by_destination(
+    graph: Graph, names: Sequence[str] | None
+) -> tuple[list[Stage], list[tuple[str, str]]]:
+    stages: list[Stage] = []
+    labels: list[tuple[str, str]] = []
+    for state in graph.transient_codes(names):
+        if destinations := graph.destinations(state):
+            series_of = np.full(len(graph.names), -1)
+            series_of[destinations] = np.arange(len(destinations))
+            numbers = range(len(labels), len(labels) + len(destinations))
+            stages.append(Stage(state, graph.names[state], series_of, numbers, names is not None))
+            labels += [(graph.names[state], graph.names[to]) for to in destinations]
+    return stages, labels
+
+
+def exit_counts(stage: Stage, tally: Tally, tolerance: float, shown: Grid) -> tuple[Floats, Floats]:
+    counts, series = Counts(tally, shown, tolerance), stage.series(tally.to)
+    width = int(stage.series_of.max()) + 1
+    return counts.at_risk(np.zeros_like(series), 1), counts.events(series, width, series >= 0)
+
+
+def exit_panel(
+    model: Model, stage: Stage, spells: Spells, tally: Tally, kind: Kind, exact: bool
+) -> Panel:
+    spells, tally = stage.select(spells, tally)
+    n_groups = model.histories.n_groups
+    sums = RiskSums(model, move_grid(tally, n_groups), spells, Layout(exact=exact))
+    curves = (Hazard if kind == "hazard" else Incidence)(
+        sums, stage.series(spells.to), len(stage.labels)
+    )
+    counts = partial(exit_counts, stage, tally, model.histories.tolerance)
+    scale: Literal["log", "cloglog"] = "log" if kind == "hazard" else "cloglog"
+    return Panel(curves, stage.labels, scale, follow_up(tally, n_groups), counts)
+
+
+def resolve(study: Study, n_series: int) -> Inference:
+    how = study.options.inference
+    return replace(
+        how, variance=how.curve_variance(n_series, recursive=study.options.censoring is None)
+    )
+
+
+def exit_table(
+    study: Study, spells: pl.DataFrame, stages: Sequence[Stage], labels: pl.DataFrame, work: "Work"
+) -> pl.DataFrame:
+    """Run `work(stages, sample, spells, tally, inference, runner)` on every group."""
+    table = SpellTable(study, spells)
+    how = resolve(study, max((len(stage.labels) for stage in stages), default=1))
+    together = packable(how, study.options)
+    jobs = [
+        study.job(groups, work, stages, study.sample(groups), *table.of(groups), how)
+        for groups in study.packs(together)
+    ]
+    return study.groups.table(study.groups.run(jobs, study.options, resamples=not together), labels)
+
+
+Work = Callable[[Sequence[Stage], Sample, Spells, Tally, Inference, Runner], Piece]

@@ -1,0 +1,173 @@
+"""Expected time in a state."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from polars_ms import arguments
+from polars_ms.errors import Note
+from polars_ms.estimators.plan import COUNT, ESTIMATE, TEXT, estimate, label_table
+from polars_ms.estimators.process import (
+    Method,
+    Process,
+    Question,
+    emptied_notes,
+    find_spells,
+    process_panels,
+)
+from polars_ms.estimators.study import SpellTable, Study
+from polars_ms.inference.bootstrap import Bootstrap, failure_notes
+from polars_ms.inference.influence import Sums, lone_clusters, require_affordable, size_of
+from polars_ms.inference.intervals import critical_value
+from polars_ms.inference.report import Piece
+from polars_ms.inference.settings import Inference
+from polars_ms.inference.workers import Runner
+from polars_ms.kernels.arrays import Floats, Ints
+from polars_ms.kernels.censoring import Fit
+from polars_ms.kernels.curves import SmoothCurves
+from polars_ms.kernels.histories import Spells, Tally
+from polars_ms.kernels.sample import Sample, extreme_weight_notes
+from polars_ms.options import Options, State, States, Targets
+from polars_ms.stays.columns import find_roles
+from polars_ms.stays.prepare import Stays
+from polars_ms.stays.states import Graph, state_name
+
+QUALITY_ADJUSTED = "quality-adjusted"
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """A question, integrated from its `s` to `tau`."""
+
+    question: Question
+    tau: float
+    utilities: tuple[float, ...] | None = None  # One for each of the question's targets.
+
+    @classmethod
+    def of(
+        cls,
+        state: Targets | None,
+        tau: float,
+        given: States | None = None,
+        s: float = 0.0,
+        method: Method = "titman",
+        utilities: Mapping[State, float] | None = None,
+    ) -> Self:
+        if (tau := arguments.number(tau, "tau")) <= arguments.number(s, "s"):
+            raise ValueError(
+                f"tau={tau:g} must be later than s={s:g}. Both are times on the study's clock: for "
+                "a window of length d, give tau=s + d."
+            )
+        if utilities is None:
+            return cls(Question.of(state, given, s, method), tau)
+        if state is not None:
+            raise ValueError("Give state or utilities, not both. utilities names its own states.")
+        if not isinstance(utilities, Mapping) or not utilities:
+            raise ValueError("utilities must map states to weights, as in {'well': 1, 'ill': 0.5}.")
+        named = {
+            state_name(k, "utilities"): arguments.number(v, "A utility")
+            for k, v in utilities.items()
+        }
+        if len(named) < len(utilities):
+            raise ValueError("utilities names one state twice, as in 1 and '1'.")
+        weights = tuple(named[name] for name in sorted(named))
+        return cls(Question.of(list(named), given, s, method), tau, weights)
+
+    def labels(self, graph: Graph) -> list[str]:
+        return self.question.labels(graph) if self.utilities is None else [QUALITY_ADJUSTED]
+
+
+class Areas:
+    """The areas under a process's curves, in each group of a sample."""
+
+    def __init__(
+        self, horizon: Horizon, graph: Graph, sample: Sample, spells: Spells, tally: Tally
+    ) -> None:
+        self.horizon, self.graph, self.spells = horizon, graph, spells
+        self.model = sample.model()
+        process = Process.of(horizon.question, graph)
+        self.panels = process_panels(self.model, spells, tally, process)
+        curves = [p.curves for p in self.panels if isinstance(p.curves, SmoothCurves)]
+        ones = np.ones(sample.histories.n_groups)
+        widths = curves[0].grid.widths(ones * process.s, ones * horizon.tau)[:, None]
+        mix = np.eye(process.targets.shape[1])
+        if horizon.utilities is not None:
+            mix = np.array(horizon.utilities)[:, None]
+        rows = [mix[list(panel.labels)] for panel in self.panels]
+        self.sums = Sums(self.model, curves, [widths] * len(curves), rows)
+        self.size = size_of(curves)
+
+    def fit(self, evaluations: int) -> tuple[Fit, list[Note]]:
+        """The sample's fit, if the whole calculation is affordable, and what is doubtful in it."""
+        require_affordable(self.model, self.size[1], evaluations)
+        fit, tau, end = self.model.sample_fit(), self.horizon.tau, self.panels[0].end
+        finished = np.all([item.finished(fit) for item in self.sums.curves], axis=0)
+        short = np.isfinite(end) & (end < tau - fit.histories.tolerance) & ~finished
+        notes = [
+            Note(
+                "past follow-up",
+                f"tau={tau:g} is past the end of follow-up, {end[group]:g}. The last estimate was "
+                "carried forward.",
+                int(group),
+            )
+            for group in np.flatnonzero(short)
+        ]
+        notes += fit.notes() + extreme_weight_notes(fit, self.sums.curves[0].risk_sums[0], tau)
+        return fit, notes + emptied_notes(fit.histories, self.spells, self.graph.names)
+
+
+def length_of_stay(frame: pl.LazyFrame, horizon: Horizon, options: Options) -> pl.LazyFrame:
+    how = options.inference
+    resamples = how.variance == "bootstrap"
+
+    def analyse(stays: Stays) -> pl.DataFrame:
+        study, graph = Study(stays, options), stays.graph
+        Process.of(horizon.question, graph)  # Refuses an unknown state before any job starts.
+        spells, sizes, notes = find_spells(study, horizon.question)
+        study.groups.warn(notes)
+        table = SpellTable(study, spells)
+        jobs = [
+            study.job(g, _lengths, horizon, graph, study.sample(g), *table.of(g), sizes[g], how)
+            for g in study.packs(together=not resamples)
+        ]
+        labels = label_table(["state"], [[label] for label in horizon.labels(graph)])
+        return study.groups.table(study.groups.run(jobs, options, resamples=resamples), labels)
+
+    columns = {"state": TEXT, **ESTIMATE, "n": COUNT}
+    return estimate(frame, find_roles(frame, options), columns, analyse)
+
+
+def _lengths(
+    horizon: Horizon,
+    graph: Graph,
+    sample: Sample,
+    spells: Spells,
+    tally: Tally,
+    sizes: Ints,
+    how: Inference,
+    runner: Runner,
+) -> Piece:
+    areas, n = Areas(horizon, graph, sample, spells, tally), how.error_resamples
+    fit, notes = areas.fit(1 + n * (how.variance == "bootstrap"))
+    estimates = areas.sums.values(fit)[:, :, 0]
+    se: Floats = np.full_like(estimates, np.nan)
+    if how.variance == "bootstrap":
+        bootstrap = Bootstrap.of(areas.sums, areas.model, areas.size, how.seed, runner)
+        se[0], failed = bootstrap.errors(estimates[0], n)
+        notes += failure_notes(failed, n)
+    elif how.variance is not None:
+        se = np.where(np.isnan(estimates), np.nan, np.sqrt(areas.sums.variances(fit)))
+    if how.variance is not None:
+        lone, lone_notes = lone_clusters(sample.histories)
+        se[lone] = np.nan
+        notes += lone_notes
+    utilities = (0.0, *(horizon.utilities or (1.0,)))
+    limits = np.array([min(utilities), max(utilities)]) * (horizon.tau - horizon.question.s)
+    margin = critical_value(how.level) * se
+    table = estimates, se, (estimates - margin).clip(*limits), (estimates + margin).clip(*limits)
+    group, label = np.indices(estimates.shape).reshape(2, -1)
+    columns = {name: values.ravel() for name, values in zip(ESTIMATE, table, strict=True)}
+    return Piece([{"group": group, "label": label, **columns, "n": sizes[group]}], notes)

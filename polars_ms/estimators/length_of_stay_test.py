@@ -1,0 +1,228 @@
+"""Differences in length of stay between groups, pooled over strata (Dobler and Titman 2019)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from polars_ms.errors import DataError, Note, quoted
+from polars_ms.estimators.cells import Cells, Comparison
+from polars_ms.estimators.length_of_stay import Areas, Horizon
+from polars_ms.estimators.plan import COUNT, ESTIMATE, FLOAT, TEXT, estimate
+from polars_ms.estimators.process import Process, find_spells
+from polars_ms.estimators.study import SpellTable, Study
+from polars_ms.inference.bootstrap import Bootstrap, failure_notes
+from polars_ms.inference.contrasts import Interval, Verdict, judge
+from polars_ms.inference.influence import Sums, lone_clusters, unit_sums
+from polars_ms.inference.report import Piece
+from polars_ms.inference.settings import Alternative, Inference
+from polars_ms.inference.workers import Runner
+from polars_ms.kernels.arrays import Floats, Ints, ratio, rows_of, sum_by
+from polars_ms.kernels.censoring import Fit
+from polars_ms.kernels.histories import Spells, Tally
+from polars_ms.kernels.sample import Sample
+from polars_ms.options import Options
+from polars_ms.stays.columns import Roles
+from polars_ms.stays.prepare import Stays
+from polars_ms.stays.states import Graph
+
+_RESULTS = [*ESTIMATE, "statistic", "p_value"]
+
+
+@dataclass(frozen=True)
+class Test:
+    horizon: Horizon
+    reference: object
+    alternative: Alternative
+    interval: Interval
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The cells of one arm, and of the reference, in the strata that have subjects in both."""
+
+    arm: Ints
+    reference: Ints
+    weight: Floats  # n1 n2 / (n1 + n2)
+
+
+def length_of_stay_test(
+    frame: pl.LazyFrame, test: Test, roles: Roles, options: Options
+) -> pl.LazyFrame:
+    how = options.inference
+    if how.variance is None and test.interval != "wald":
+        raise ValueError(f"interval={test.interval!r} needs a variance. Leave out variance=None.")
+    if how.variance == "bootstrap" and test.interval == "bootstrap-t":
+        raise ValueError("interval='bootstrap-t' divides by the robust error. Leave out variance.")
+    if how.variance == "auto":
+        how = replace(how, variance="bootstrap" if test.interval == "bootstrap" else "robust")
+
+    def analyse(stays: Stays) -> pl.DataFrame:
+        study, graph = Study(stays, options), stays.graph
+        comparison = Comparison(study)
+        reference = comparison.level(test.reference)
+        arms = [arm for arm in range(len(comparison.levels)) if arm != reference]
+        Process.of(test.horizon.question, graph)  # Refuses an unknown state before any job starts.
+        spells, sizes, empty = find_spells(study, test.horizon.question)
+        table, jobs, lacking = SpellTable(study, spells), [], []
+        for run in comparison.runs:
+            cells = comparison.cells(run)
+            pairs = [_pair(cells, sizes[run], arm, reference) for arm in arms]
+            lacking += _lacking_notes(comparison, run, pairs, arms, reference)
+            if len(comparison.runs) == 1 and not any(len(pair.arm) for pair in pairs):
+                _refuse(study, empty)
+            data = study.sample(run, shared_clusters=True), *table.of(run), sizes[run]
+            jobs.append(study.job(run, _compare, test, graph, *data, cells, pairs, how))
+        comparison.strata.warn(lacking)
+        resamples = how.variance == "bootstrap" or test.interval != "wald"
+        labels = pl.DataFrame({"state": test.horizon.labels(graph)}).join(
+            comparison.levels.gather(arms).to_frame("arm"), how="cross", maintain_order="left_right"
+        )
+        labels = labels.with_columns(reference=comparison.levels.gather([reference] * len(labels)))
+        blocks = study.groups.run(jobs, options, resamples=resamples)
+        return comparison.strata.table(blocks, labels).rename({"arm": "group"})
+
+    level = list(roles.cells.values())[-1].dtype
+    columns = {"state": TEXT, "group": level, "reference": level, **dict.fromkeys(_RESULTS, FLOAT)}
+    return estimate(frame, roles, {**columns, "n_group": COUNT, "n_reference": COUNT}, analyse)
+
+
+def _pair(cells: Cells, sizes: Ints, arm: int, reference: int) -> Pairs:
+    own, other = (np.flatnonzero((cells.arm == code) & (sizes > 0)) for code in (arm, reference))
+    own = own[np.isin(cells.stratum[own], cells.stratum[other])]
+    other = other[np.isin(cells.stratum[other], cells.stratum[own])]
+    return Pairs(own, other, sizes[own] * sizes[other] / (sizes[own] + sizes[other]))
+
+
+def _lacking_notes(
+    comparison: Comparison, run: slice, pairs: list[Pairs], arms: list[int], reference: int
+) -> list[Note]:
+    stratum, notes = comparison.cells(run).stratum, []
+    firsts = np.flatnonzero(np.diff(stratum, prepend=-1))
+    for arm, pair in zip(arms, pairs, strict=True):
+        text = (
+            f"Comparing {quoted(comparison.levels[arm])} with {quoted(comparison.levels[reference])} "
+            "needs subjects in both, so data that lack one of the two were left out."
+        )
+        lacking = firsts[~np.isin(stratum[firsts], stratum[pair.arm])]
+        notes += [Note(f"lacks arm {arm}", text, run.start + int(cell)) for cell in lacking]
+    return notes
+
+
+def _refuse(study: Study, empty: list[Note]) -> None:
+    if empty:
+        raise DataError(f"{empty[0].text} This is for {study.groups.describe(empty[0].group)}.")
+    raise DataError(
+        "No stratum has both the reference and another group, so there is nothing to compare. "
+        "Use coarser strata, or leave strata out."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Differences:
+    """As a statistic: each output's difference for each arm, then their errors if `studentised`."""
+
+    sums: Sums
+    pairs: list[Pairs]
+    studentised: bool
+
+    def __call__(self, weights: Floats) -> Floats:
+        return self.at(self.sums.model.fit(weights))
+
+    def at(self, fit: Fit) -> Floats:
+        areas, histories = self.sums.values(fit), fit.histories
+        differences, errors = [], []
+        for output in range(areas.shape[1]):
+            influence = self.sums.influence(fit, output) if self.studentised else None
+            for pair in self.pairs:
+                gaps = areas[pair.arm, output] - areas[pair.reference, output]
+                # A resample may leave a stratum without an arm, and then does without it.
+                shares = pair.weight[:, None] * ~np.isnan(gaps)
+                total = shares.sum(axis=0)
+                differences.append(ratio(np.nansum(shares * gaps, axis=0), total, np.nan))
+                if influence is not None:
+                    signs = np.zeros_like(areas[:, 0])
+                    signs[pair.arm], signs[pair.reference] = (
+                        ratio(shares, total),
+                        -ratio(shares, total),
+                    )
+                    errors.append(_error(fit, influence * rows_of(signs, histories.subject_group)))
+        return np.stack(differences + errors)
+
+
+def _error(fit: Fit, influence: Floats) -> Floats:
+    """A unit that was drawn k times is k units, each with one k-th of its influence."""
+    histories = fit.histories
+    original = sum_by(histories.unit, histories.weight, histories.n_units)[:, None]
+    copies = ratio(unit_sums(histories, fit.weights), original)
+    return np.asarray(np.sqrt(ratio(unit_sums(histories, influence) ** 2, copies).sum(axis=0)))
+
+
+def _compare(
+    test: Test,
+    graph: Graph,
+    sample: Sample,
+    spells: Spells,
+    tally: Tally,
+    sizes: Ints,
+    cells: Cells,
+    pairs: list[Pairs],
+    how: Inference,
+    runner: Runner,
+) -> Piece:
+    areas = Areas(test.horizon, graph, sample, spells, tally)
+    n = how.error_resamples if test.interval == "wald" else how.quantile_resamples
+    resamples = how.variance == "bootstrap" or test.interval != "wald"
+    fit, notes = areas.fit(1 + n * resamples)
+    count = len(pairs) * areas.sums.mix[0].shape[1]
+    table = np.full((len(_RESULTS), count), np.nan)
+    observed = _Differences(areas.sums, pairs, how.variance == "robust").at(fit).reshape(-1, count)
+    table[: len(observed)] = observed
+    draws = np.empty((1, count, 0))
+    if resamples:
+        statistic = _Differences(areas.sums, pairs, test.interval == "bootstrap-t")
+        pools = cells.pools(sample.histories)
+        bootstrap = Bootstrap.of(statistic, areas.model, areas.size, how.seed, runner, pools)
+        draws = bootstrap.draws(n).reshape(-1, count, n)
+    lone, lone_notes = lone_clusters(sample.histories)
+    notes += lone_notes if how.variance else []
+    for row, column in enumerate(table.T):
+        pair = pairs[row % len(pairs)]
+        if (
+            how.variance is None
+            or np.isnan(column[0])
+            or (lone[pair.arm] | lone[pair.reference]).all()
+        ):
+            column[1] = np.nan
+            continue
+        column[1], verdict, failed = _judge(column[0], column[1], draws[:, row], test, how)
+        column[2:] = verdict
+        notes += failure_notes(failed, n)
+    outputs = count // len(pairs)
+    block = {
+        "group": np.array(0),
+        "label": np.arange(count),
+        **dict(zip(_RESULTS, table, strict=True)),
+    }
+    block["n_group"] = np.tile([sizes[pair.arm].sum() for pair in pairs], outputs)
+    block["n_reference"] = np.tile([sizes[pair.reference].sum() for pair in pairs], outputs)
+    return Piece([block], notes)
+
+
+def _judge(
+    difference: float, se: float, draws: Floats, test: Test, how: Inference
+) -> tuple[float, Verdict, int]:
+    """The error, the verdict and the number of resamples that failed."""
+    usable = ~np.isnan(draws[0])
+    if test.interval == "bootstrap-t":
+        usable &= draws[1] > 1e-9 * se
+    draws, pivots = draws[:, usable], None
+    if how.variance == "bootstrap":
+        se = float(draws[0].std(ddof=1)) if usable.sum() > 1 else np.nan
+    if se < 1e-12 * (test.horizon.tau - test.horizon.question.s):  # Only rounding error.
+        return 0.0, Verdict(), 0
+    if test.interval == "bootstrap-t":
+        pivots = (draws[0] - difference) / draws[1]
+    elif test.interval == "bootstrap":  # The sign makes this the percentile interval.
+        pivots = (difference - draws[0]) / se
+    return se, judge(difference, se, pivots, how.level, test.alternative), int((~usable).sum())

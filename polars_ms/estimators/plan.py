@@ -1,0 +1,166 @@
+"""The frame around every estimator: one deferred step, jobs of NumPy arrays, and a result table."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from polars_ms.errors import DataError, Note, counted, quoted, warn
+from polars_ms.inference.report import Columns, Piece
+from polars_ms.inference.settings import Inference
+from polars_ms.inference.workers import SERIAL, Runner
+from polars_ms.options import Options
+from polars_ms.stays.columns import Field, Roles, select_stays
+from polars_ms.stays.prepare import Stays, prepare
+
+TEXT, FLOAT, COUNT = pl.String(), pl.Float64(), pl.Int64()
+ESTIMATE = {"estimate": FLOAT, "se": FLOAT, "lower": FLOAT, "upper": FLOAT}
+Schema = Mapping[str, pl.DataType]
+
+# A larger job spreads its own resamples over the workers. Smaller ones take a worker each.
+_LARGE_JOB = 20_000
+_FEW_JOBS = 4
+
+
+def curve_columns(how: Inference, *keys: str) -> dict[str, pl.DataType]:
+    columns = {**dict.fromkeys(keys, TEXT), "time": FLOAT, **ESTIMATE}
+    band = {} if how.band is None else {"band_lower": FLOAT, "band_upper": FLOAT}
+    return {**columns, "at_risk": COUNT, "events": COUNT, **band}
+
+
+def defer(
+    selected: pl.LazyFrame, schema: pl.Schema, compute: Callable[[pl.DataFrame], pl.DataFrame]
+) -> pl.LazyFrame:
+    """Call `compute` once, with the whole frame, when the query is collected."""
+    return selected.map_batches(
+        partial(_compute, compute, schema),
+        schema=schema,
+        streamable=False,
+        predicate_pushdown=False,
+        projection_pushdown=False,
+        slice_pushdown=False,
+    )
+
+
+def _compute(
+    compute: Callable[[pl.DataFrame], pl.DataFrame], schema: pl.Schema, rows: pl.DataFrame
+) -> pl.DataFrame:
+    return schema.to_frame() if rows.is_empty() else compute(rows)
+
+
+def estimate(
+    frame: pl.LazyFrame, roles: Roles, columns: Schema, analyse: Callable[[Stays], pl.DataFrame]
+) -> pl.LazyFrame:
+    """`analyse` returns the working `by` columns, and those of `columns` that it has."""
+    schema = roles.result_schema(columns)
+    compute = partial(_analyse, analyse, roles, schema)
+    return defer(select_stays(frame, roles), schema, compute)
+
+
+def _analyse(
+    analyse: Callable[[Stays], pl.DataFrame], roles: Roles, schema: pl.Schema, rows: pl.DataFrame
+) -> pl.DataFrame:
+    return conform(analyse(prepare(rows, roles)), roles.by, schema)
+
+
+def conform(table: pl.DataFrame, by: Mapping[str, Field], schema: pl.Schema) -> pl.DataFrame:
+    """Give the `by` columns the user's names, and fill in absent columns with nulls."""
+    if table.is_empty():
+        return schema.to_frame()
+    columns = [table[name].alias(item.name) for name, item in by.items()]
+    for name, dtype in list(schema.items())[len(by) :]:
+        absent = pl.Series(name, dtype=dtype).extend_constant
+        columns.append(table[name].cast(dtype) if name in table else absent(None, len(table)))
+    return pl.DataFrame(columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Work on consecutive groups, the first of which is `group`. It holds no Polars objects."""
+
+    work: Callable[[Runner], Piece]
+    group: int
+    rows: int
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The keys of each group, under their working names."""
+
+    keys: pl.DataFrame
+    fields: Mapping[str, Field]
+
+    def describe(self, group: int) -> str:
+        parts = (f"{f.name}={quoted(self.keys[name][group])}" for name, f in self.fields.items())
+        return ", ".join(parts)
+
+    def warn(self, notes: Sequence[Note]) -> None:
+        """One warning for each kind of note, however many groups have it."""
+        for kind in dict.fromkeys(note.kind for note in notes):
+            alike = [note for note in notes if note.kind == kind]
+            others = len({note.group for note in alike}) - 1
+            where = f" This is for {self.describe(alike[0].group)}" if self.fields else ""
+            more = f", and likewise for {counted(others, 'other group')}" if others else ""
+            warn(f"{alike[0].text}{where}{more}{'.' if where else ''}")
+
+    def run(self, jobs: Sequence[Job], options: Options, *, resamples: bool) -> list[Columns]:
+        """Run the jobs, issue their notes, and return their blocks."""
+        runner = Runner(options.executor, options.progress)
+        alone = [
+            job
+            for job in jobs
+            if (resamples and (job.rows > _LARGE_JOB or len(jobs) < _FEW_JOBS))
+            or (len(jobs) == 1 and options.executor is None)
+        ]
+        shared = [job for job in jobs if job not in alone]
+        long = sum(job.rows for job in shared) > _LARGE_JOB
+        outcomes = [_run(runner, job) for job in alone]
+        if shared:
+            outcomes += runner.map(_run, None, shared, label="Groups", long=long)
+        blocks, notes = [], []
+        for job, outcome in sorted(
+            zip(alone + shared, outcomes, strict=True), key=lambda p: p[0].group
+        ):
+            if isinstance(outcome, DataError):
+                where = f" This is for {self.describe(job.group)}." if self.fields else ""
+                raise DataError(f"{outcome}{where}")
+            notes += [replace(note, group=note.group + job.group) for note in outcome.notes]
+            blocks += [block | {"group": block["group"] + job.group} for block in outcome.blocks]
+        self.warn(notes)
+        return blocks
+
+    def table(self, blocks: Sequence[Columns], labels: pl.DataFrame) -> pl.DataFrame:
+        """Join blocks into one frame, sorted by group and then by the rows of `labels`."""
+        if not blocks:
+            return pl.DataFrame()
+        parts = [
+            pl.DataFrame(
+                [
+                    pl.Series(name, values, nan_to_null=True)
+                    for name, values in block.items()
+                    if values.ndim
+                ]
+            )
+            .with_columns(pl.lit(v.item()).alias(name) for name, v in block.items() if not v.ndim)
+            .with_columns(pl.col("group", "label").cast(pl.UInt32))
+            for block in blocks
+        ]
+        table = pl.concat(parts, how="diagonal", rechunk=False)
+        order = table["group"].cast(pl.Int64) * len(labels) + table["label"]
+        if not order.is_sorted():
+            table = table[np.argsort(order.to_numpy(), kind="stable")]
+        keys = self.keys.select(list(self.fields))[table["group"]] if self.fields else []
+        return table.drop("group", "label").with_columns(*keys, *labels[table["label"]])
+
+
+def _run(runner: Runner | None, job: Job) -> Piece | DataError:
+    try:
+        return job.work(runner or SERIAL)
+    except DataError as error:
+        return error
+
+
+def label_table(names: Sequence[str], rows: Sequence[Sequence[str | None]]) -> pl.DataFrame:
+    return pl.DataFrame(rows, dict.fromkeys(names, TEXT), orient="row")

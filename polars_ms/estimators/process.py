@@ -1,0 +1,230 @@
+"""Where subjects are in calendar time: the curves behind occupation, transitions and stays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, Self, get_args
+
+import numpy as np
+import polars as pl
+
+from polars_ms import arguments
+from polars_ms.codes import CENSORED, ENTERED
+from polars_ms.errors import DataError, Note, listed, quoted
+from polars_ms.estimators.study import Study
+from polars_ms.inference.report import Panel
+from polars_ms.kernels.arrays import Bools, Floats, Ints
+from polars_ms.kernels.censoring import Model, WeightingModel
+from polars_ms.kernels.counts import Counts, follow_up
+from polars_ms.kernels.grid import Grid
+from polars_ms.kernels.histories import Histories, Spells, Tally
+from polars_ms.kernels.occupation import Occupation, Start
+from polars_ms.kernels.titman import CERTAIN, IMPOSSIBLE, UNDECIDED, Titman
+from polars_ms.options import States, Targets
+from polars_ms.stays.spells import calendar_spells, is_any, spells_after
+from polars_ms.stays.states import Graph, state_names
+
+Method = Literal["titman", "landmark", "markov"]
+
+
+@dataclass(frozen=True)
+class Question:
+    """Which states, and given what. Each target is a set of states that are pooled."""
+
+    targets: tuple[tuple[str, ...], ...] | None
+    given: tuple[str, ...] | None = None
+    s: float = 0.0
+    method: Method = "markov"
+
+    @classmethod
+    def of(
+        cls,
+        state: Targets | None,
+        given: States | None = None,
+        s: float = 0.0,
+        method: Method = "markov",
+    ) -> Self:
+        targets = None
+        if state is not None:
+            items = [state] if isinstance(state, set | frozenset) else arguments.several(state)
+            pooled = {state_names(item, "state") or () for item in items}
+            if not pooled or () in pooled:
+                raise ValueError("state is empty. Name at least one state, or leave it out.")
+            targets = tuple(sorted(pooled, key="+".join))
+        method = arguments.one_of(method, get_args(Method), "method")
+        return cls(targets, state_names(given, "given"), arguments.number(s, "s"), method)
+
+    def labels(self, graph: Graph) -> list[str]:
+        return list(graph.names) if self.targets is None else ["+".join(t) for t in self.targets]
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """A question in terms of state codes."""
+
+    targets: Bools  # (states, series)
+    transient: Bools  # (states,)
+    given: Bools | None
+    s: float
+    fates: Sequence[Ints] | None  # For Titman's estimator, one for each series.
+
+    @classmethod
+    def of(cls, question: Question, graph: Graph) -> Self:
+        def mask(codes: Sequence[int]) -> Bools:
+            return np.isin(np.arange(len(graph.names)), codes)
+
+        sets = [graph.codes(names) for names in question.targets or [(n,) for n in graph.names]]
+        given, fates = None, None
+        if question.given is not None:
+            given = mask(graph.transient_codes(question.given, "given"))
+        if given is not None and question.method == "titman":
+            futures = [graph.reachable([state]) for state in range(len(graph.names))]
+            fates = [np.array([_fate(future, set(codes)) for future in futures]) for codes in sets]
+        targets = np.stack([mask(codes) for codes in sets], axis=1)
+        return cls(targets, mask(graph.transient), given, question.s, fates)
+
+
+def _fate(future: set[int], target: set[int]) -> int:
+    return CERTAIN if future <= target else UNDECIDED if future & target else IMPOSSIBLE
+
+
+def find_spells(study: Study, question: Question) -> tuple[pl.DataFrame, Ints, list[Note]]:
+    """The spells that the method reads, how many subjects each group starts from, and a note on
+    each group that has none."""
+    rows, graph = study.stays.rows, study.stays.graph
+    spells = calendar_spells(rows)
+    if question.given is None:
+        return spells, np.bincount(rows["group"].filter(rows["first"]).to_numpy()), []
+    given, s = graph.transient_codes(question.given, "given"), question.s
+    cut = spells_after(spells, s + study.stays.rounding.tolerance)
+    starting = cut.filter(is_any("held", given), pl.col("enter").is_infinite())
+    sizes = np.bincount(starting["group"].to_numpy(), minlength=study.n_groups)
+    notes = []
+    if not sizes.all():
+        visits = spells.filter(is_any("state", given), pl.col("start") < pl.col("leave"))
+        if not sizes.any():
+            raise DataError(_nobody(question, visits))
+        for group in np.flatnonzero(sizes == 0):
+            text = "" if notes else _nobody(question, visits.filter(group=int(group)))
+            notes.append(Note("empty landmark", text, int(group)))
+    return cut if question.method == "markov" else cut.filter(is_any("held", given)), sizes, notes
+
+
+def _nobody(question: Question, visits: pl.DataFrame) -> str:
+    text = f"Nobody in view is in {listed(question.given or ())} at s={question.s:g}."
+    if visits.is_empty():
+        return f"{text} Nobody ever spends time there, so choose another given state."
+    first, last = visits.select(pl.min("start"), pl.max("leave")).row(0)
+    later = visits.filter(pl.col("start") > question.s).select(pl.min("start")).item()
+    again = f", next at {later:g}," if later is not None and later != first else ""
+    return (
+        f"{text} Someone first is at {first:g}{again} and last before {last:g}. Choose another s."
+    )
+
+
+def origins(histories: Histories) -> tuple[Floats, Bools]:
+    """Each group's earliest time, and whether anyone enters after it."""
+    entry = histories.start[histories.first]
+    firsts = np.searchsorted(histories.subject_group, np.arange(histories.n_groups, dtype=np.int32))
+    origin = np.minimum.reduceat(entry, firsts)
+    return origin, np.maximum.reduceat(entry, firsts) > origin
+
+
+def grid_from_start(histories: Histories, tally: Tally) -> tuple[Grid, Ints]:
+    """The moves and the origin, and the slot whose risk sets give the initial distribution."""
+    origin, late = origins(histories)
+    moves, groups = tally.take(tally.to >= 0), np.arange(histories.n_groups)
+    grid = Grid(np.append(moves.segment, groups), np.append(moves.time, origin), len(groups))
+    first_move = np.full(len(groups), np.inf)
+    np.minimum.at(first_move, moves.segment, moves.time)
+    return grid, grid.through(groups, np.where(late & (first_move < np.inf), first_move, origin))
+
+
+def _grid_from_landmark(model: Model, tally: Tally, process: Process, end: Floats) -> Grid:
+    histories = model.histories
+    # Titman's share changes when anyone leaves view, and with it the others' weights.
+    jumps = tally.take(tally.to >= 0 if process.fates is None else tally.to != ENTERED)
+    segment = np.append(jumps.segment, np.arange(histories.n_groups))
+    time = np.append(jumps.time, np.full(histories.n_groups, process.s))
+    if process.fates is not None and isinstance(model, WeightingModel):
+        group, stop = histories.group[model.censored], histories.stop[model.censored]
+        inside = (stop > process.s + histories.tolerance) & (stop <= end[group])
+        segment, time = np.append(segment, group[inside]), np.append(time, stop[inside])
+    return Grid(segment, time, histories.n_groups)
+
+
+def process_panels(model: Model, spells: Spells, tally: Tally, process: Process) -> list[Panel]:
+    histories, targets = model.histories, process.targets
+    end = follow_up(tally, histories.n_groups)
+    if process.given is None:
+        grid, slot = grid_from_start(histories, tally)
+        start, begin = Start(slot, np.ones(len(targets), bool)), -np.inf
+    else:
+        grid, begin = _grid_from_landmark(model, tally, process, end), process.s
+        start = Start(grid.first + 1, process.given, process.s)
+    counts = partial(occupation_counts, tally, histories.tolerance)
+    if process.fates is None:
+        curves = Occupation(model, grid, spells, start, targets.astype(float), process.transient)
+        labels = range(targets.shape[1])
+        return [Panel(curves, labels, "logit", end, partial(counts, targets), begin)]
+    return [
+        Panel(
+            Titman(model, grid, spells, start, target, fate),
+            [label],
+            "logit",
+            end,
+            partial(counts, target[:, None]),
+            begin,
+        )
+        for label, (target, fate) in enumerate(zip(targets.T, process.fates, strict=True))
+    ]
+
+
+def occupation_counts(
+    tally: Tally, tolerance: float, targets: Bools, shown: Grid
+) -> tuple[Floats, Floats]:
+    """Those in each target just before a time, and the moves into it from outside."""
+    counts, n_states = Counts(tally, shown, tolerance), len(targets)
+    at_risk, events = counts.at_risk(tally.state, n_states), counts.events(tally.to, n_states)
+    if not np.array_equal(targets, np.eye(n_states)):
+        at_risk, events = at_risk @ targets, events @ targets
+    for series in np.flatnonzero(targets.sum(axis=0) > 1):
+        within = targets[tally.state, series] & targets[np.maximum(tally.to, 0), series]
+        events[:, series] -= counts.events(np.zeros_like(tally.to), 1, within)[:, 0]
+    return at_risk, events
+
+
+def all_absorbed(tally: Tally, end: Floats, transient: Bools) -> Bools:
+    """(segments,): whether those last in view all left for good."""
+    last = tally.take(tally.time == end[tally.segment])
+    still_open = (last.to == CENSORED) | ((last.to >= 0) & transient[np.maximum(last.to, 0)])
+    return np.bincount(last.segment[still_open], minlength=len(end)) == 0
+
+
+def emptied_notes(histories: Histories, spells: Spells, names: Sequence[str]) -> list[Note]:
+    """Say where a state's risk set ran out before a late entrant arrived in it."""
+    if not origins(histories)[1].any():
+        return []
+    spells = spells.take(spells.enter < spells.leave)
+    subject = histories.subject.take(spells.row)
+    late = np.flatnonzero((np.diff(subject, prepend=-1) != 0) & np.isfinite(spells.enter))
+    segment = spells.segment * np.intp(len(names)) + spells.state
+    grid = Grid(segment, spells.leave, histories.n_groups * len(names))
+    lo, hi = grid.through(segment, spells.enter), grid.through(segment, spells.leave)
+    # Count those who are at risk when someone leaves, and stay so afterwards.
+    staying = grid.sum_covering(lo, np.maximum(hi - 1, lo), np.ones(len(lo)))
+    emptied = np.unique(lo[late][(staying[lo[late]] == 0) & (grid.time[lo[late]] > -np.inf)])
+    others = np.ones(len(lo), bool)
+    others[late] = False
+    # A state that others move into in the meantime has not run out.
+    emptied = emptied[~np.isin(emptied, lo[others])]
+    notes: dict[int, Note] = {}
+    for slot in emptied[np.argsort(grid.time[emptied], kind="stable")]:
+        group, state = divmod(int(grid.segment[slot]), len(names))
+        text = (
+            f"The risk set of {quoted(names[state])} is empty at time {grid.time[slot]:g}, before "
+            "late entrants arrive, so later estimates rest on the few subjects seen until then. "
+            "Start from a later time, with given= and s=."
+        )
+        notes.setdefault(group, Note("empty risk set", text, group))
+    return list(notes.values())

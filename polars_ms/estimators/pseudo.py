@@ -1,0 +1,108 @@
+"""Pseudo-values of occupation and length of stay, from the influence function."""
+
+import numpy as np
+import polars as pl
+
+from polars_ms.errors import Note
+from polars_ms.estimators.length_of_stay import Areas, Horizon
+from polars_ms.estimators.plan import FLOAT, TEXT, estimate
+from polars_ms.estimators.process import Process, Question, emptied_notes, process_panels
+from polars_ms.estimators.study import SpellTable, Study
+from polars_ms.inference.influence import influence_at, require_affordable, size_of
+from polars_ms.inference.report import Piece
+from polars_ms.inference.workers import Runner
+from polars_ms.kernels.arrays import Floats, ratio, sum_by
+from polars_ms.kernels.curves import SmoothCurves
+from polars_ms.kernels.histories import Histories, Spells, Tally
+from polars_ms.kernels.sample import Sample, extreme_weight_notes
+from polars_ms.options import Options
+from polars_ms.stays.columns import find_roles, select_stays
+from polars_ms.stays.prepare import Stays
+from polars_ms.stays.spells import calendar_spells
+from polars_ms.stays.states import Graph
+
+
+def pseudo_values(
+    frame: pl.LazyFrame, question: Question, horizon: Horizon | None, options: Options
+) -> pl.LazyFrame:
+    """At `options.inference.times`, or else over the horizon."""
+    roles = find_roles(frame, options)
+    times = (horizon.tau,) if horizon is not None else options.inference.times or ()
+    columns = {"id": select_stays(frame, roles).collect_schema()["id"], "state": TEXT}
+    columns |= {"time": FLOAT, "pseudo": FLOAT}
+    if roles.cluster is not None:
+        columns["cluster"] = roles.cluster.dtype
+
+    def analyse(stays: Stays) -> pl.DataFrame:
+        study, graph = Study(stays, options), stays.graph
+        process, table = Process.of(question, graph), SpellTable(study, calendar_spells(stays.rows))
+        work, asked = (_occupation, (process, times)) if horizon is None else (_length, (horizon,))
+        jobs = [
+            study.job(groups, work, *asked, graph, study.sample(groups), *table.of(groups))
+            for groups in study.packs(together=True)
+        ]
+        blocks = study.groups.run(jobs, options, resamples=False)
+        values = pl.Series(
+            np.concatenate([b["pseudo"] for b in blocks], axis=None), nan_to_null=True
+        )
+        carried = [*roles.by, "id", *(["cluster"] if roles.cluster else [])]
+        outputs = pl.DataFrame({"state": question.labels(graph)}).join(
+            pl.DataFrame({"time": times}), how="cross", maintain_order="left_right"
+        )
+        subjects = stays.rows.filter("first").select(carried)
+        table_of_all = subjects.join(outputs, how="cross", maintain_order="left_right")
+        return table_of_all.with_columns(pseudo=values)
+
+    return estimate(frame, roles, columns, analyse)
+
+
+def _piece(histories: Histories, estimates: Floats, influence: Floats, notes: list[Note]) -> Piece:
+    """The estimate plus the total weight times the derivative by the subject's weight.
+
+    Their weighted mean is then the estimate. A subject of weight 0 has none.
+    """
+    group, weight = histories.subject_group, histories.weight
+    scale = ratio(sum_by(group, weight, histories.n_groups)[group], weight, np.nan)
+    return Piece([{"group": group, "pseudo": estimates[group] + scale[:, None] * influence}], notes)
+
+
+def _occupation(
+    process: Process,
+    times: tuple[float, ...],
+    graph: Graph,
+    sample: Sample,
+    spells: Spells,
+    tally: Tally,
+    runner: Runner,
+) -> Piece:
+    model, histories = sample.model(), sample.histories
+    (panel,) = process_panels(model, spells, tally, process)
+    curves, n_groups = panel.curves, histories.n_groups
+    assert isinstance(curves, SmoothCurves)
+    require_affordable(model, size_of([curves])[1], len(times) * curves.n_series)
+    fit = model.sample_fit()
+    group, time = np.repeat(np.arange(n_groups), len(times)), np.tile(times, n_groups)
+    slots = curves.grid.through(group, time + histories.tolerance)
+    estimates = curves.values(fit)[slots, :, 0]
+    estimates[(time > panel.end[group] + histories.tolerance) & ~curves.finished(fit)[group]] = (
+        np.nan
+    )
+    influence = np.hstack(list(influence_at(fit, curves, slots.reshape(n_groups, -1))))
+    by_state = np.arange(influence.shape[1]).reshape(len(times), -1).T.ravel()
+    notes = fit.notes() + extreme_weight_notes(fit, curves.risk_sums[0], times[-1])
+    notes += emptied_notes(histories, spells, graph.names)
+    return _piece(
+        histories, estimates.reshape(n_groups, -1)[:, by_state], influence[:, by_state], notes
+    )
+
+
+def _length(
+    horizon: Horizon, graph: Graph, sample: Sample, spells: Spells, tally: Tally, runner: Runner
+) -> Piece:
+    areas = Areas(horizon, graph, sample, spells, tally)
+    fit, notes = areas.fit(1)
+    estimates = areas.sums.values(fit)[:, :, 0]
+    influence = np.hstack(
+        [areas.sums.influence(fit, output) for output in range(estimates.shape[1])]
+    )
+    return _piece(sample.histories, estimates, influence, notes)

@@ -1,0 +1,223 @@
+"""Additive regression on waiting times, and Aalen's test of each term."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from polars_ms.arguments import several
+from polars_ms.errors import DataError, Note, counted, listed, quoted
+from polars_ms.estimators.exits import Stage, exit_counts, whole_stages
+from polars_ms.estimators.plan import FLOAT, TEXT, Schema, curve_columns, estimate, label_table
+from polars_ms.estimators.study import SpellTable, Study, matrix
+from polars_ms.estimators.waiting_test import independent_visits
+from polars_ms.inference.bootstrap import Bootstrap, failure_notes
+from polars_ms.inference.influence import Sums, lone_clusters, require_affordable, size_of
+from polars_ms.inference.intervals import normal_p_value
+from polars_ms.inference.report import Panel, Piece, report_curves
+from polars_ms.inference.settings import Inference, Variance
+from polars_ms.inference.workers import Runner
+from polars_ms.kernels.additive import Additive
+from polars_ms.kernels.arrays import Floats, ratio
+from polars_ms.kernels.censoring import Fit, Model
+from polars_ms.kernels.counts import follow_up, move_grid
+from polars_ms.kernels.histories import Spells, Tally
+from polars_ms.kernels.sample import Sample, extreme_weight_notes
+from polars_ms.options import Columns, Options
+from polars_ms.stays.checks import covariate_faults, list_faults, refuse
+from polars_ms.stays.columns import Field, find_fields, find_roles
+from polars_ms.stays.covariates import HISTORY_COVARIATES, code_covariates
+from polars_ms.stays.prepare import Stays
+from polars_ms.stays.spells import Visits, waiting_spells
+
+# Stays times distinct products of terms. Each takes 8 bytes, a few times over.
+MAX_PRODUCTS = 3e8
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    visits: Visits
+    covariates: Columns
+    to: Sequence[str] | None
+    intercept: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Data:
+    """One stage in one group."""
+
+    stage: Stage  # Its labels are those of the terms.
+    terms: Sequence[str]
+    intercept: bool
+    sample: Sample
+    spells: Spells
+    tally: Tally
+    columns: Floats
+
+
+def regression(frame: pl.LazyFrame, formula: Formula, options: Options) -> pl.LazyFrame:
+    columns = curve_columns(options.inference, "state", "term") | {"rank_lost_at": FLOAT}
+    return _plan(frame, formula, options, columns, _coefficients)
+
+
+def regression_test(frame: pl.LazyFrame, formula: Formula, options: Options) -> pl.LazyFrame:
+    if options.inference.variance is None:
+        raise ValueError("A test needs a variance. Leave out variance=None.")
+    columns = {"state": TEXT, "term": TEXT, "statistic": FLOAT, "p_value": FLOAT}
+    return _plan(frame, formula, options, columns, _test)
+
+
+def _plan(
+    frame: pl.LazyFrame,
+    formula: Formula,
+    options: Options,
+    columns: Schema,
+    work: Callable[[_Data, Inference, Runner], Piece],
+) -> pl.LazyFrame:
+    asked, known = several(formula.covariates), frame.collect_schema()
+    from_history = [
+        c for c in asked if isinstance(c, str) and c in HISTORY_COVARIATES and c not in known
+    ]
+    own = [c for c in asked if not (isinstance(c, str) and c in from_history)]
+    roles = find_roles(frame, options, covariates=find_fields(frame, own, "covariate"))
+    if not (roles.covariates or from_history or formula.intercept):
+        raise ValueError("The model has no terms. Give covariates, or leave out intercept=False.")
+
+    def analyse(stays: Stays) -> pl.DataFrame:
+        study, jobs = Study(stays, options), []
+        labels: list[list[str]] = []
+        added = {name: HISTORY_COVARIATES[name](stays.graph) for name in from_history}
+        rows = stays.rows.with_columns(**added)
+        fields = {
+            **roles.covariates,
+            **{n: Field(e, n, rows[n].dtype, "covariate") for n, e in added.items()},
+        }
+        for stage in whole_stages(stays.graph, formula.visits.states, formula.to):
+            spells = waiting_spells(stays, replace(formula.visits, states=(stage.name,)))
+            table = SpellTable(study, spells)
+            terms, values = _design(
+                rows.select("id", "row", *fields)[spells["place"]], fields, formula
+            )
+            stage = replace(
+                stage, labels=[len(labels) + sorted(terms).index(term) for term in terms]
+            )
+            labels += [[stage.name, term] for term in sorted(terms)]
+            for groups in study.packs(together=False):
+                sample, part = study.sample(groups), values[table.places(groups)]
+                data = _Data(stage, terms, formula.intercept, sample, *table.of(groups), part)
+                jobs.append(study.job(groups, work, data, options.inference))
+        blocks = study.groups.run(jobs, options, resamples=options.inference.variance is not None)
+        return study.groups.table(blocks, label_table(["state", "term"], labels))
+
+    return estimate(frame, roles, columns, analyse)
+
+
+def _design(
+    rows: pl.DataFrame, fields: dict[str, Field], formula: Formula
+) -> tuple[list[str], Floats]:
+    """Only the stage's own rows are checked and coded: a covariate may be null elsewhere."""
+    refuse(list_faults(rows, list(covariate_faults(fields, rows.schema))))
+    coded = code_covariates(rows, fields, full_first=not formula.intercept)
+    terms = ["intercept"] * formula.intercept + [name for name, _ in coded]
+    if repeated := [term for term in terms if terms.count(term) > 1]:
+        raise DataError(f"Two terms are named {quoted(repeated[0])}. Rename one with .alias().")
+    if len(rows) * len(terms) * (len(terms) + 1) / 2 > MAX_PRODUCTS:
+        raise DataError(
+            f"{len(terms)} terms on {len(rows):,} stays need more than {MAX_PRODUCTS:.0e} products, "
+            "which is the limit. Use fewer terms, or fit groups separately."
+        )
+    return terms, matrix(rows, coded)
+
+
+def _prepare(
+    model: Model, data: _Data, how: Inference
+) -> tuple[tuple[Panel, Fit] | None, list[Note]]:
+    """The model's panel, which ends where the rank is lost. None if there is nothing to fit."""
+    stage = data.stage
+    grid, end = (
+        move_grid(data.tally.take(stage.series(data.tally.to) >= 0), 1),
+        follow_up(data.tally, 1),
+    )
+    if grid.size == 1:
+        text = f"There is no exit from {quoted(stage.name)} to fit a model to."
+        return None, [Note(f"no exit from {stage.state}", text)]
+    kernel = Additive(
+        model, grid, data.spells, stage.series(data.spells.to) >= 0, data.columns, data.intercept
+    )
+    resampled = how.variance == "bootstrap" or (how.variance == "auto" and how.times is None)
+    require_affordable(model, size_of([kernel])[1], 1 + how.error_resamples * resampled)
+    fit = model.sample_fit()
+    full = kernel.full_rank(fit)[1:, 0]
+    if not full.any():
+        dependent = kernel.dependent_terms(fit)
+        dependent = dependent if dependent.any() else kernel.dependent_terms(fit, slot=1)
+        raise DataError(
+            f"In {quoted(stage.name)}, {listed(np.array(data.terms)[dependent].tolist())} is "
+            "constant, or collinear with the terms before it, from the first exit on. Leave it out."
+        )
+    notes, finished, waits = [], None, grid.time[1:]
+    if not full.all():
+        last = int(np.flatnonzero(full).max())
+        left_out = counted(int((~full[kernel.slot - 1]).sum()), "exit")
+        text = (
+            f"In {quoted(stage.name)} the risk set lacks full rank at wait {waits[full.argmin()]:g}"
+        )
+        if last + 1 < len(full):
+            end, finished = waits[[last + 1]] - 2 * model.histories.tolerance, np.array([False])
+            text += f", and estimation stops at {waits[last + 1]:g}"
+        notes.append(Note(f"rank in {stage.state}", f"{text}. That leaves out {left_out}."))
+    counts = partial(exit_counts, stage, data.tally, model.histories.tolerance)
+    return (Panel(kernel, stage.labels, "identity", end, counts, finished=finished), fit), notes
+
+
+def _classical(data: _Data) -> bool:
+    return not data.sample.weighted and independent_visits(data.sample.histories, data.spells)
+
+
+def _coefficients(data: _Data, how: Inference, runner: Runner) -> Piece:
+    model = data.sample.model()
+    fitted, notes = _prepare(model, data, how)
+    if fitted is None:
+        return Piece(notes=notes)
+    panel, fit = fitted
+    assert isinstance(panel.curves, Additive)
+    recursive = not data.sample.weighted and panel.curves.recursive
+    variance: Variance | None = how.curve_variance(len(data.terms), recursive=recursive)
+    if how.variance == "auto" and _classical(data):
+        variance = "aalen"
+    piece = report_curves(model, [panel], replace(how, variance=variance), runner, fit)
+    if panel.finished is not None:
+        time = panel.curves.grid.time
+        lost = np.array(time[time > panel.end[0]][0])
+        piece.blocks = [block | {"rank_lost_at": lost} for block in piece.blocks]
+    return Piece(piece.blocks, notes + piece.notes)
+
+
+def _test(data: _Data, how: Inference, runner: Runner) -> Piece:
+    model = data.sample.model()
+    fitted, notes = _prepare(model, data, replace(how, times=()))
+    z = np.full(len(data.terms), np.nan)
+    lone, lone_notes = lone_clusters(model.histories)
+    if fitted is not None and not lone[0]:
+        kernel, fit = fitted[0].curves, fitted[1]
+        assert isinstance(kernel, Additive)
+        notes += fit.notes() + extreme_weight_notes(fit, kernel.sums)
+        weights = kernel.test_weights(fit)
+        # The sum of weights * dB is, by parts, a weighted sum of the curve itself.
+        factors = -np.diff(weights, axis=0, append=0)
+        sums = Sums(model, [kernel], [factors], [np.eye(len(z))])
+        totals = sums.values(fit)[0, :, 0]
+        if how.variance == "aalen" or (how.variance == "auto" and _classical(data)):
+            se = np.sqrt((weights**2 * kernel.step_variances(fit)).sum(axis=0))
+        elif how.variance == "bootstrap":
+            bootstrap = Bootstrap.of(sums, model, size_of([kernel]), how.seed, runner)
+            se, failed = bootstrap.errors(totals, how.error_resamples)
+            notes += failure_notes(failed, how.error_resamples)
+        else:
+            se = np.sqrt(sums.variances(fit)[0])
+        z = ratio(totals, se, np.nan)
+    p_values = np.array([np.nan if np.isnan(value) else normal_p_value(value) for value in z])
+    columns = {"label": np.array(data.stage.labels), "statistic": z, "p_value": p_values}
+    return Piece([{"group": np.array(0), **columns}], notes + lone_notes)

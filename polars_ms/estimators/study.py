@@ -1,0 +1,133 @@
+"""Checked stays as NumPy arrays, cut into jobs of one or more groups."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_ms.estimators.plan import Groups, Job
+from polars_ms.inference.report import Piece
+from polars_ms.inference.settings import Inference
+from polars_ms.kernels.arrays import Floats, Ints, number_keys, slices
+from polars_ms.kernels.histories import Histories, Spells, Tally
+from polars_ms.kernels.sample import Sample
+from polars_ms.options import Options
+from polars_ms.stays.covariates import code_covariates
+from polars_ms.stays.prepare import Stays, number_groups
+from polars_ms.stays.risk_sets import tally
+
+_PACK_ROWS = 2**16
+
+
+def _codes(column: pl.Series) -> Ints:
+    """Group numbers are never negative, so they can be read as signed without a copy."""
+    return column.cast(pl.UInt32).to_numpy().view(np.int32)
+
+
+def matrix(rows: pl.DataFrame, terms: Sequence[tuple[str, pl.Expr]]) -> Floats:
+    columns = (values.alias(str(place)) for place, (_, values) in enumerate(terms))
+    return rows.select(columns).to_numpy(order="c") if terms else np.empty((len(rows), 0))
+
+
+def packable(how: Inference, options: Options) -> bool:
+    """Whether small groups can be evaluated together. Resampled groups are on their own."""
+    if how.variance == "bootstrap" or how.band is not None:
+        return False
+    return options.censoring is None or how.variance is None or how.times is not None
+
+
+class Study:
+    def __init__(self, stays: Stays, options: Options) -> None:
+        self.stays, self.options = stays, options
+        rows, roles = stays.rows, stays.roles
+        self.groups = Groups(stays.groups, roles.keys)
+        self.n_groups = len(stays.groups)
+        self._group = _codes(rows["group"])
+        self.bounds = np.searchsorted(self._group, np.arange(self.n_groups + 1, dtype=np.int32))
+        self._columns = {
+            name: rows[name].to_numpy() for name in ("first", "state", "to", "start", "stop")
+        }
+        self._weight = None if roles.weights is None else rows["weight"].to_numpy()
+        self._cluster = (
+            None if roles.cluster is None else _codes(number_groups(rows, ["cluster"])[0])
+        )
+        self._stratum, self._covariates = None, None
+        if roles.censoring_strata:
+            self._stratum = _codes(number_groups(rows, list(roles.censoring_strata))[0])
+        if roles.censoring_covariates:
+            self._covariates = matrix(rows, code_covariates(rows, roles.censoring_covariates))
+
+    def packs(self, together: bool) -> list[slice]:
+        """Runs of groups. Small ones share a job, which saves the overhead of each NumPy call."""
+        budget = _PACK_ROWS if together and self._covariates is None else 0
+        return list(slices(np.diff(self.bounds), budget))
+
+    def sample(self, groups: slice, *, shared_clusters: bool = False) -> Sample:
+        """A cluster counts once in each group, unless the groups are the cells of one test."""
+        rows = slice(self.bounds[groups.start], self.bounds[groups.stop])
+        columns = {name: values[rows] for name, values in self._columns.items()}
+        first, n_groups = columns["first"], groups.stop - groups.start
+        group = self._group[rows] - groups.start if groups.start else self._group[rows]
+        unit: Ints = np.arange(np.count_nonzero(first))
+        if self._cluster is not None:
+            keys = self._cluster[rows][first].astype(np.intp)
+            unit = number_keys(keys if shared_clusters else keys * n_groups + group[first])[1]
+        histories = Histories(
+            **columns,
+            group=group,
+            stratum=None if self._stratum is None else self._stratum[rows],
+            covariates=None if self._covariates is None else self._covariates[rows],
+            weight=np.ones(len(unit)) if self._weight is None else self._weight[rows][first],
+            unit=unit,
+            n_groups=n_groups,
+            tolerance=self.stays.rounding.tolerance,
+        )
+        if (censoring := self.options.censoring) is None:
+            return Sample(histories, weighted=False, by_state=False, max_weight=None)
+        return Sample(histories, True, censoring.state, censoring.max_weight)
+
+    def job(self, groups: slice, work: Callable[..., Piece], *arguments: Any) -> Job:
+        """`work` takes the arguments, then a runner."""
+        rows = int(self.bounds[groups.stop] - self.bounds[groups.start])
+        return Job(partial(work, *arguments), groups.start, rows)
+
+
+class SpellTable:
+    """Spells and their tally, in order of group."""
+
+    def __init__(self, study: Study, spells: pl.DataFrame) -> None:
+        self._bounds = study.bounds
+        self._spells = Spells(
+            row=_codes(spells["place"]),
+            segment=_codes(spells["group"]),
+            **{name: spells[name].to_numpy() for name in ("state", "to", "enter", "leave")},
+            shift=spells["shift"].to_numpy() if "shift" in spells else None,
+        )
+        if study.n_groups > 1:
+            counts = tally(spells.lazy(), ["group", "state"]).collect().sort("group")
+        else:
+            counts = tally(spells.lazy(), ["state"]).collect().with_columns(group=0)
+        columns = (counts[name].to_numpy() for name in ("state", "to", "time", "n"))
+        self._tally = Tally(_codes(counts["group"]), *columns)
+
+    def places(self, groups: slice) -> slice:
+        return _run_of(self._spells.segment, groups)
+
+    def of(self, groups: slice) -> tuple[Spells, Tally]:
+        """Those of some groups, numbered as in their `Study.sample`."""
+        spells = self._spells.take(self.places(groups))
+        counts = self._tally.take(_run_of(self._tally.segment, groups))
+        if groups.start == 0:
+            return spells, counts
+        row = spells.row - int(self._bounds[groups.start])
+        return (
+            replace(spells, row=row, segment=spells.segment - groups.start),
+            replace(counts, segment=counts.segment - groups.start),
+        )
+
+
+def _run_of(segment: Ints, groups: slice) -> slice:
+    return slice(*np.searchsorted(segment, np.array([groups.start, groups.stop], segment.dtype)))

@@ -1,0 +1,122 @@
+"""Descriptions of a stays table: its problems, transitions, risk sets and censoring weights."""
+
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from polars_ms.codes import SPLIT
+from polars_ms.estimators.plan import COUNT, FLOAT, TEXT, conform, defer
+from polars_ms.estimators.study import Study
+from polars_ms.inference.influence import require_affordable
+from polars_ms.inference.report import Piece
+from polars_ms.inference.workers import Runner
+from polars_ms.kernels.censoring import WeightingFit
+from polars_ms.kernels.sample import Sample
+from polars_ms.options import Options
+from polars_ms.stays.columns import Roles, find_roles, select_stays
+from polars_ms.stays.prepare import Stays, list_problems, prepare
+from polars_ms.stays.risk_sets import risk_table, tally
+from polars_ms.stays.spells import Visits, calendar_spells, is_any, waiting_spells
+
+
+def problems(frame: pl.LazyFrame, options: Options) -> pl.LazyFrame:
+    roles = find_roles(frame, options)
+    selected = select_stays(frame, roles)
+    id_type = selected.collect_schema()["id"]
+    schema = pl.Schema({"id": id_type, "row": COUNT, "problem": TEXT, "message": TEXT})
+    return defer(selected, schema, partial(list_problems, roles=roles, schema=schema))
+
+
+def _names(stays: Stays, codes: pl.Expr) -> pl.Expr:
+    return pl.lit(pl.Series(stays.graph.names, dtype=TEXT)).gather(pl.when(codes >= 0).then(codes))
+
+
+def _key_types(roles: Roles) -> dict[str, pl.DataType]:
+    return {name: item.dtype for name, item in roles.by.items()}
+
+
+def _user_names(table: pl.LazyFrame, roles: Roles) -> pl.LazyFrame:
+    return table.rename({name: item.name for name, item in roles.by.items()})
+
+
+def transition_counts(frame: pl.LazyFrame, options: Options) -> pl.LazyFrame:
+    roles = find_roles(frame, options)
+    roles.result_schema({"from_state": TEXT, "to_state": TEXT, "n": COUNT})
+    schema = pl.Schema({**_key_types(roles), "from_state": TEXT, "to_state": TEXT})
+
+    def visits(rows: pl.DataFrame) -> pl.DataFrame:
+        stays = prepare(rows, roles)
+        ends = {
+            "from_state": _names(stays, pl.col("state")),
+            "to_state": _names(stays, pl.col("to")),
+        }
+        return stays.rows.filter(pl.col("to") != SPLIT).select(*roles.by, **ends)
+
+    counts = defer(select_stays(frame, roles), schema, visits).group_by(schema.names())
+    table = counts.agg(n=pl.len().cast(COUNT))
+    return _user_names(
+        table.sort(schema.names(), nulls_last=[c == "to_state" for c in schema]), roles
+    )
+
+
+def risk_sets(
+    frame: pl.LazyFrame, visits: Visits, clock: Literal["waiting", "calendar"], options: Options
+) -> pl.LazyFrame:
+    """Only the checks and the cutting into spells are deferred. The counting is a plain plan."""
+    roles = find_roles(frame, options)
+    roles.result_schema(dict.fromkeys(["state", "time", "at_risk", "events", "censored"], TEXT))
+    columns = {"state": TEXT, "to": pl.Int8(), "enter": FLOAT, "leave": FLOAT}
+    schema = pl.Schema({**_key_types(roles), **columns})
+
+    def spells(rows: pl.DataFrame) -> pl.DataFrame:
+        stays = prepare(rows, roles)
+        if clock == "waiting":
+            cut = waiting_spells(stays, visits)
+        else:
+            states = stays.graph.transient_codes(visits.states)
+            cut = calendar_spells(stays.rows).filter(is_any("state", states))
+        keys = [stays.groups[name].gather(cut["group"]) for name in roles.by]
+        return cut.with_columns(*keys, state=_names(stays, pl.col("state"))).select(schema.names())
+
+    keys = [*roles.by, "state"]
+    counts = tally(defer(select_stays(frame, roles), schema, spells), keys)
+    return _user_names(risk_table(counts, keys), roles)
+
+
+def censoring_weights(frame: pl.LazyFrame, options: Options) -> pl.LazyFrame:
+    roles = find_roles(frame, options)
+    selected = select_stays(frame, roles)
+    columns = {"id": selected.collect_schema()["id"], "from_state": TEXT, "to_state": TEXT}
+    times = dict.fromkeys(["start", "stop", "entry_weight", "exit_weight"], FLOAT)
+    schema = roles.result_schema(columns | times)
+
+    def compute(rows: pl.DataFrame) -> pl.DataFrame:
+        stays = prepare(rows, roles, join_splits=False)
+        study = Study(stays, options)
+        jobs = [study.job(g, _weights, study.sample(g)) for g in study.packs(together=True)]
+        blocks = study.groups.run(jobs, options, resamples=False)
+        table = stays.rows.with_columns(
+            *(
+                pl.Series(name, np.concatenate([b[name] for b in blocks]))
+                for name in list(times)[2:]
+            ),
+            from_state=_names(stays, pl.col("state")),
+            to_state=_names(stays, pl.col("to")),
+        )
+        # A censoring on entry has a row of its own in the histories, but none in the user's table.
+        return conform(table.filter(pl.col("row").is_first_distinct()), roles.by, schema)
+
+    return defer(selected, schema, compute)
+
+
+def _weights(sample: Sample, runner: Runner) -> Piece:
+    model = sample.model()
+    require_affordable(model, 0, 1)
+    fit = model.sample_fit()
+    entering = leaving = np.ones(len(sample.histories.first))
+    if isinstance(fit, WeightingFit):
+        entering, leaving = (fit.inverse(fit.log_entry + x)[:, 0] for x in (0, fit.log_across))
+    block = {"group": sample.histories.group, "entry_weight": entering, "exit_weight": leaving}
+    return Piece([block], fit.notes())

@@ -1,0 +1,123 @@
+"""The stratified, censoring-weighted log-rank test of waiting times."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from polars_ms.errors import Note, quoted
+from polars_ms.estimators.cells import Cells, Comparison
+from polars_ms.estimators.exits import Stage, whole_stages
+from polars_ms.estimators.plan import COUNT, FLOAT, TEXT, estimate, label_table
+from polars_ms.estimators.study import SpellTable, Study
+from polars_ms.inference.bootstrap import Bootstrap
+from polars_ms.inference.influence import lone_clusters, require_affordable, unit_sums
+from polars_ms.inference.report import Piece
+from polars_ms.inference.settings import Inference
+from polars_ms.inference.workers import Runner
+from polars_ms.kernels.arrays import Floats
+from polars_ms.kernels.censoring import Fit, Model
+from polars_ms.kernels.grid import Grid
+from polars_ms.kernels.histories import Histories, Spells, Tally
+from polars_ms.kernels.log_rank import LogRank, whitening
+from polars_ms.kernels.risk_sums import Layout, RiskSums
+from polars_ms.kernels.sample import Sample, extreme_weight_notes
+from polars_ms.options import Options
+from polars_ms.stays.columns import Roles
+from polars_ms.stays.prepare import Stays
+from polars_ms.stays.spells import Visits, waiting_spells
+
+
+def waiting_test(
+    frame: pl.LazyFrame,
+    visits: Visits,
+    to: Sequence[str] | None,
+    exact: bool,
+    roles: Roles,
+    options: Options,
+) -> pl.LazyFrame:
+    how = options.inference
+    if how.variance is None:
+        raise ValueError("A test needs a variance. Leave out variance=None.")
+    if how.variance == "auto" and options.censoring is not None:
+        how = replace(how, variance="bootstrap")
+
+    def analyse(stays: Stays) -> pl.DataFrame:
+        study, stages = Study(stays, options), whole_stages(stays.graph, visits.states, to)
+        comparison, table = Comparison(study), SpellTable(study, waiting_spells(stays, visits))
+        jobs, lacking = [], []
+        for run in comparison.runs:
+            cells, sample = comparison.cells(run), study.sample(run, shared_clusters=True)
+            text = "Data that hold a single group say nothing of a difference, and were left out."
+            alone = np.flatnonzero(np.bincount(cells.stratum)[cells.stratum] == 1)
+            lacking += [Note("one arm", text, run.start + int(cell)) for cell in alone]
+            jobs.append(study.job(run, _test, stages, exact, cells, sample, *table.of(run), how))
+        comparison.strata.warn(lacking)
+        blocks = study.groups.run(jobs, options, resamples=how.variance == "bootstrap")
+        return comparison.strata.table(blocks, label_table(["state"], [[s.name] for s in stages]))
+
+    columns = {"state": TEXT, "statistic": FLOAT, "df": COUNT, "p_value": FLOAT}
+    return estimate(frame, roles, columns, analyse)
+
+
+def independent_visits(histories: Histories, spells: Spells) -> bool:
+    """Whether the classical variance holds: unit weights, and at most one visit for each unit."""
+    visitors = histories.unit[histories.subject[spells.row[np.isinf(spells.enter)]]]
+    return bool((histories.weight == 1).all()) and np.bincount(visitors).max(initial=0) <= 1
+
+
+def _log_rank(
+    model: Model, stage: Stage, cells: Cells, spells: Spells, tally: Tally, exact: bool
+) -> LogRank:
+    spells, tally = stage.select(spells, tally)
+    moves = tally.take(stage.series(tally.to) >= 0)
+    grid = Grid(cells.stratum[moves.segment], moves.time, int(cells.stratum.max()) + 1)
+    layout = Layout(cells.n_arms, cells.arm[spells.segment], exact=exact)
+    sums = RiskSums(model, grid, replace(spells, segment=cells.stratum[spells.segment]), layout)
+    return LogRank(sums, stage.series(spells.to) >= 0)
+
+
+def _covariance(scores: LogRank, fit: Fit, cells: Cells, how: Inference, runner: Runner) -> Floats:
+    sums, histories = scores.sums, fit.histories
+    if how.variance == "bootstrap":
+        size = 2 * sums.grid.size * cells.n_arms, sums.cost
+        bootstrap = Bootstrap.of(scores, sums.model, size, how.seed, runner, cells.pools(histories))
+        return np.cov(bootstrap.draws(how.quantile_resamples))
+    if how.variance == "auto" and independent_visits(histories, sums.spells):
+        return scores.null_covariance(fit, ties=True)
+    influence = unit_sums(histories, scores.influence(fit))
+    return influence.T @ influence
+
+
+def _test(
+    stages: Sequence[Stage],
+    exact: bool,
+    cells: Cells,
+    sample: Sample,
+    spells: Spells,
+    tally: Tally,
+    how: Inference,
+    runner: Runner,
+) -> Piece:
+    from scipy.special import chdtrc
+
+    model, histories = sample.model(), sample.histories
+    kernels = [_log_rank(model, stage, cells, spells, tally, exact) for stage in stages]
+    passes = how.quantile_resamples * len(stages) if how.variance == "bootstrap" else cells.n_arms
+    require_affordable(model, max(kernel.sums.cost for kernel in kernels), passes)
+    fit = model.sample_fit()
+    lone, notes = lone_clusters(histories)
+    notes += fit.notes()
+    statistic, df = np.full(len(stages), np.nan), np.zeros(len(stages), np.int64)
+    for place, (stage, kernel) in enumerate(zip(stages, kernels, strict=True)):
+        notes += extreme_weight_notes(fit, kernel.sums)
+        standard = whitening(_covariance(kernel, fit, cells, how, runner), histories.weight.mean())
+        if standard.shape[1] and not lone.all():
+            statistic[place] = np.square(kernel.scores(fit)[:, 0] @ standard).sum()
+            df[place] = standard.shape[1]
+        else:
+            text = f"In {quoted(stage.name)} no event happens while two groups are at risk."
+            notes += [] if lone.all() else [Note(f"nothing to test in {stage.state}", text)]
+    columns = {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)}
+    return Piece([{"group": np.array(0), "label": np.arange(len(stages)), **columns}], notes)

@@ -1,0 +1,1 @@
+"""Resampling, intervals and bands, on NumPy arrays."""

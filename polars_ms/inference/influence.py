@@ -1,0 +1,108 @@
+"""Robust variances from a backward pass, which includes the fitted censoring model."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_ms.errors import DataError, Note
+from polars_ms.inference.workers import checkpoint
+from polars_ms.kernels.arrays import Bools, Floats, Ints, even_slices, sum_by
+from polars_ms.kernels.censoring import Fit, Model
+from polars_ms.kernels.curves import Curves, SmoothCurves
+from polars_ms.kernels.histories import Histories
+
+_PASS_CELLS = 2**23
+# Weights evaluated one by one. At some 10 ns each, this is about an hour.
+MAX_COST = 4e11
+ONE_CLUSTER = "All subjects are in one cluster, which gives no standard error. Use finer clusters."
+
+
+def size_of(curves: Sequence[Curves]) -> tuple[int, int]:
+    """The width and the cost of evaluating these curves once."""
+    cost = sum(sums.cost for item in curves for sums in item.risk_sums)
+    return sum(item.width for item in curves), cost
+
+
+def require_affordable(model: Model, cost: int, evaluations: int) -> None:
+    total = (model.cost + cost) * evaluations
+    if total > MAX_COST:
+        raise DataError(
+            f"The exact calculation needs about {total:.0e} weights, which would take hours; the "
+            f"limit is {MAX_COST:.0e}. Round start and stop to whole days, which makes the cost "
+            "linear. Or use Censoring(strata=...) in place of covariates and max_weight, leave out "
+            "exact=True, or ask for a few times= or variance=None in place of the bootstrap."
+        )
+
+
+def unit_sums(histories: Histories, influence: Floats) -> Floats:
+    return sum_by(histories.unit, influence, histories.n_units)
+
+
+def group_variances(histories: Histories, influence: Floats) -> Floats:
+    """From influences (subjects, outputs) on their own group's estimates to (groups, outputs)."""
+    return sum_by(histories.unit_group, unit_sums(histories, influence) ** 2, histories.n_groups)
+
+
+def lone_clusters(histories: Histories) -> tuple[Bools, list[Note]]:
+    """The groups whose several subjects are all in one cluster, and a note on each."""
+    lone = np.zeros(histories.n_groups, bool)
+    if histories.n_units < len(histories.unit):
+        pairs = np.unique(histories.unit * histories.n_groups + histories.subject_group)
+        units = np.bincount(pairs % histories.n_groups, minlength=histories.n_groups)
+        lone = (units == 1) & (np.bincount(histories.subject_group) > 1)
+    return lone, [Note("one cluster", ONE_CLUSTER, int(group)) for group in np.flatnonzero(lone)]
+
+
+def influence_at(fit: Fit, curves: SmoothCurves, slots: Ints) -> Iterator[Floats]:
+    """The influences on the estimates in slots (segments, times), a few outputs at a time.
+
+    The outputs run through the times, and within each time through the series.
+    """
+    n_series, rows = curves.n_series, len(fit.histories.first)
+    time, series = np.divmod(np.arange(slots.shape[1] * n_series), n_series)
+    for part in even_slices(len(time), _PASS_CELLS // max(rows, curves.width)):
+        checkpoint()
+        width = part.stop - part.start
+        slopes = np.zeros((curves.grid.size, n_series, width))
+        slopes[slots[:, time[part]], series[part], np.arange(width)] = 1
+        tape = fit.tape(width)
+        curves.pull(fit, tape, slopes)
+        yield tape.influence()
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Outputs that are weighted sums of curves over their slots, such as integrals."""
+
+    model: Model
+    curves: Sequence[SmoothCurves]
+    factors: Sequence[Floats]  # For each of the curves, (slots, 1 or series).
+    mix: Sequence[Floats]  # For each of the curves, (series, outputs).
+
+    def values(self, fit: Fit) -> Floats:
+        """(segments, outputs, batch)"""
+        parts = [
+            np.einsum("gsb,so->gob", item.grid.totals(item.values(fit) * factor[:, :, None]), mix)
+            for item, factor, mix in zip(self.curves, self.factors, self.mix, strict=True)
+        ]
+        return np.asarray(np.sum(parts, axis=0))
+
+    def __call__(self, weights: Floats) -> Floats:
+        return self.values(self.model.fit(weights)).reshape(-1, weights.shape[1])
+
+    def influence(self, fit: Fit, output: int) -> Floats:
+        """(subjects, batch): on one output in the subject's own segment."""
+        batch = fit.weights.shape[1]
+        tape = fit.tape(batch)
+        for item, factor, mix in zip(self.curves, self.factors, self.mix, strict=True):
+            if mix[:, output].any():
+                item.pull(
+                    fit, tape, np.repeat((factor * mix[:, output])[:, :, None], batch, axis=2)
+                )
+        return tape.influence()
+
+    def variances(self, fit: Fit) -> Floats:
+        """(segments, outputs)"""
+        outputs = range(self.mix[0].shape[1])
+        return np.hstack([group_variances(fit.histories, self.influence(fit, o)) for o in outputs])

@@ -1,0 +1,88 @@
+"""Small array operations that every kernel uses."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.signedinteger[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+
+
+def sum_by(index: Ints, values: Floats, size: int) -> Floats:
+    """Add up the rows of `values` (n, ...) that share an index, giving (size, ...)."""
+    shape = (size, *values.shape[1:])
+    if len(index) == 0:
+        return np.zeros(shape)
+    columns = values.reshape(len(index), -1)
+    if columns.shape[1] == 1:
+        sums: Any = np.bincount(index, columns[:, 0], size)
+    else:
+        sums = sparse_columns(np.ones(len(index)), index, np.arange(len(index) + 1), size) @ columns
+    result: Floats = sums.reshape(shape)
+    return result
+
+
+def sparse_columns(values: Floats, index: Ints, bounds: Ints, size: int) -> Any:
+    """A matrix of `size` rows, whose column j holds the entries from bounds[j] to bounds[j + 1]."""
+    from scipy.sparse import csc_array
+
+    return csc_array((values, index, bounds), shape=(size, len(bounds) - 1))
+
+
+def rows_of(values: Floats, index: Ints) -> Floats:
+    """`values[index]`, by a route that is several times faster for narrow rows."""
+    return values.take(index, axis=0)
+
+
+def ratio(numerator: Floats, denominator: Floats, otherwise: float = 0.0) -> Floats:
+    """The quotient where the denominator is positive."""
+    out = np.full(np.broadcast_shapes(numerator.shape, denominator.shape), otherwise)
+    np.divide(numerator, denominator, out=out, where=denominator > 0)
+    return out
+
+
+def previous(values: Floats) -> Floats:
+    """Each row's predecessor. The first row stands in for its own."""
+    return np.concatenate([values[:1], values[:-1]])
+
+
+def ranges(starts: Ints, counts: Ints) -> Ints:
+    """The runs starts[i], starts[i] + 1, ... of counts[i] numbers each, end to end."""
+    ends = np.cumsum(counts)
+    return np.arange(counts.sum()) + np.repeat(starts - (ends - counts), counts)
+
+
+def number_keys(keys: Ints) -> tuple[Ints, Ints]:
+    """The distinct non-negative keys in order, and each key's place among them."""
+    if len(keys) == 0 or (span := int(keys.max()) + 1) > 4 * len(keys) + 1024:
+        distinct, places = np.unique(keys, return_inverse=True)
+        return distinct, places
+    present = np.zeros(span, bool)
+    present[keys] = True
+    return np.flatnonzero(present), (np.cumsum(present) - 1).take(keys)
+
+
+def split_by(codes: Ints, size: int) -> list[Ints]:
+    """For each code below `size`, the places that hold it."""
+    # A stable sort of 16-bit integers is a radix sort.
+    order = np.argsort(codes.astype(np.uint16) if size < 2**16 else codes, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(codes, minlength=size))[:-1])[:size]
+
+
+def slices(costs: Ints, budget: int) -> Iterator[slice]:
+    """Consecutive slices that each cost at most the budget, or hold a single item."""
+    total = np.cumsum(costs)
+    start = 0
+    while start < len(costs):
+        spent = total[start - 1] if start else 0
+        stop = max(int(np.searchsorted(total, spent + budget, side="right")), start + 1)
+        yield slice(start, stop)
+        start = stop
+
+
+def even_slices(size: int, step: int) -> Iterator[slice]:
+    step = max(step, 1)
+    return (slice(start, min(start + step, size)) for start in range(0, size, step))

@@ -1,0 +1,176 @@
+"""Censoring weights from Aalen's additive model, in which every row has a hazard of its own."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from polars_ms.errors import Note
+from polars_ms.kernels.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    even_slices,
+    number_keys,
+    ranges,
+    rows_of,
+    split_by,
+    sum_by,
+)
+from polars_ms.kernels.censoring import WeightingFit, WeightingModel, WeightingTape
+from polars_ms.kernels.histories import Histories
+from polars_ms.kernels.least_squares import generalised_inverse, standardise
+
+_TILE_CELLS = 2**16
+_CERTAIN = 1 - 1e-9
+
+
+class AdditiveModel(WeightingModel):
+    """At each censoring time, the least-squares fit of "censored now" on states and covariates."""
+
+    batched = False
+
+    def __init__(
+        self, histories: Histories, covariates: Floats, by_state: bool, max_weight: float | None
+    ) -> None:
+        super().__init__(histories, False, max_weight)
+        self.separable = False
+        states, codes = number_keys(histories.state.astype(np.intp) * by_state)
+        # Fitted values do not depend on the scale, but telling rank from rounding error does.
+        self.design = np.hstack([np.eye(len(states))[codes], standardise(covariates)[0]])
+        self.last_at_risk = self.hi.copy()
+        self.last_at_risk[self.censored] += 1
+        at_risk = self.grid.sum_covering(self.lo, self.last_at_risk, np.ones(len(codes)))
+        # The largest increment that Kaplan-Meier could give to someone who stays in view.
+        self.bound = 1 - 1 / np.maximum(at_risk, 2)
+        self.cost = 2 * int((self.hi - self.lo).sum())
+
+    def fit(self, weights: Floats) -> "AdditiveFit":
+        return AdditiveFit(self, weights)
+
+    def tiles(self, rows: Ints) -> Iterator[tuple[Ints, slice]]:
+        """Places in `rows` that outlive about the same censoring times, and the slots of those.
+
+        The slots start with one before the earliest, which no row of the tile outlives.
+        """
+        lo, hi = self.lo[rows], self.hi[rows]
+        step = max(32, int((hi - lo).mean()) // 4) if len(rows) else 1
+        bands, band = number_keys(lo // step)
+        for places in split_by(band, len(bands)):
+            places = places[np.argsort(hi[places])]
+            low = int(lo[places].min())
+            for part in even_slices(len(places), _TILE_CELLS // (int(hi[places[-1]]) - low + 1)):
+                yield places[part], slice(low, int(hi[places[part.stop - 1]]) + 1)
+
+
+class AdditiveFit(WeightingFit):
+    def __init__(self, model: AdditiveModel, weights: Floats) -> None:
+        super().__init__(model, weights)
+        self.model = model
+        design, grid = model.design, model.grid
+        self.row_weights = rows_of(weights, model.histories.subject)
+        weighted = design * self.row_weights
+        gram = np.stack(
+            [
+                grid.sum_covering(model.lo, model.last_at_risk, weighted * z[:, None])
+                for z in design.T
+            ],
+            axis=1,
+        )
+        self.inverse_gram = generalised_inverse(gram, model.histories.resolution)[0]
+        lost = sum_by(model.censored_at, weighted[model.censored], grid.size)
+        self.slopes = np.matmul(self.inverse_gram, lost[:, :, None])[:, :, 0]
+        self.log_across = np.zeros_like(self.row_weights)
+        self._bounded = np.zeros(len(design), bool)
+        counted = np.flatnonzero((self.row_weights[:, 0] > 0) & (model.hi > model.lo))
+        for places, slots in model.tiles(counted):
+            rows = counted[places]
+            staying, self._bounded[rows] = self.staying(rows, slots)
+            self.log_across[rows, 0] = -np.log(staying).sum(axis=1)
+        self.log_entry = model.histories.sum_earlier(self.log_across)
+
+    def outlives(self, rows: Ints, slots: slice) -> Bools:
+        slot = np.arange(slots.start, slots.stop, dtype=np.int32)
+        lo, hi = (ends[rows, None].astype(np.int32) for ends in (self.model.lo, self.model.hi))
+        return np.asarray((slot > lo) & (slot <= hi))
+
+    def staying(self, rows: Ints, slots: slice) -> tuple[Floats, Bools]:
+        """(rows, slots): one minus the fitted increment. Also which rows met the bound."""
+        hazard = self.model.design[rows] @ self.slopes[slots].T
+        hazard *= self.outlives(rows, slots)
+        bounded = hazard.max(axis=1) >= _CERTAIN
+        if bounded.any():
+            hazard = np.where(hazard >= _CERTAIN, self.model.bound[slots], hazard)
+        return np.subtract(1, hazard, out=hazard), bounded
+
+    def pair_tiles(
+        self, rows: Ints, counts: Ints, slots: Ints
+    ) -> Iterator[tuple[Ints, slice, Ints, Ints]]:
+        """A tile's rows and slots, its pairs, and where those lie in the flattened tile."""
+        counted = np.flatnonzero(self.row_weights[rows, 0] > 0)
+        starts = np.cumsum(counts) - counts
+        for places, span in self.model.tiles(rows[counted]):
+            places = counted[places]
+            pairs = ranges(starts[places], counts[places])
+            offsets = np.arange(len(places)) * (span.stop - span.start) - span.start
+            yield rows[places], span, pairs, np.repeat(offsets, counts[places]) + slots.take(pairs)
+
+    def log_at(self, rows: Ints, counts: Ints, slots: Ints) -> Floats:
+        logs = np.zeros(len(slots))
+        for tile, span, pairs, cells in self.pair_tiles(rows, counts, slots):
+            log_staying = np.log(self.staying(tile, span)[0])
+            logs[pairs] = np.cumsum(log_staying, axis=1, out=log_staying).take(cells)
+        return np.repeat(self.log_entry[rows], counts, axis=0) - logs[:, None]
+
+    def tape(self, width: int) -> "AdditiveTape":
+        return AdditiveTape(self, width)
+
+    def notes(self) -> list[Note]:
+        text = (
+            "The additive censoring model gave an increment of 1 or more to someone who stayed in "
+            "view. It was bounded at 1 - 1 / (number at risk). Use fewer censoring covariates."
+        )
+        groups = np.unique(self.histories.group[self._bounded])
+        return [Note("bounded", text, int(group)) for group in groups]
+
+
+class AdditiveTape(WeightingTape):
+    def __init__(self, fit: AdditiveFit, width: int) -> None:
+        super().__init__(fit, width)
+        self.fit = fit
+        self.by_slopes = np.zeros((*fit.slopes.shape, width))  # (slots, terms, width)
+
+    def _rates(self, rows: Ints, slots: slice) -> Floats:
+        """The derivative of -log(1 - increment) by the increment, where that was not bounded."""
+        staying, bounded = self.fit.staying(rows, slots)
+        free = self.fit.outlives(rows, slots)
+        if bounded.any():
+            free &= self.fit.model.design[rows] @ self.fit.slopes[slots].T < _CERTAIN
+        return np.asarray(free / staying)
+
+    def _add_within_rows(
+        self, rows: Ints, counts: Ints, slots: Ints, terms: Floats, totals: Floats
+    ) -> None:
+        for tile, span, pairs, cells in self.fit.pair_tiles(rows, counts, slots):
+            rates, design = self._rates(tile, span), self.fit.model.design[tile]
+            for output, column in enumerate(rows_of(terms, pairs).T):
+                placed = sum_by(cells, column, rates.size).reshape(rates.shape)
+                onward = np.cumsum(placed[:, ::-1], axis=1)[:, ::-1]
+                self.by_slopes[span, :, output] += (onward * rates).T @ design
+
+    def _through_hazard(self, by_across: Floats) -> Floats:
+        fit, model = self.fit, self.fit.model
+        design = model.design
+        for rows, span in model.tiles(np.arange(len(design))):
+            products = (design[rows, :, None] * by_across[rows, None, :]).reshape(len(rows), -1)
+            sums = self._rates(rows, span).T @ products
+            self.by_slopes[span] += sums.reshape(-1, *self.by_slopes.shape[1:])
+        # A row moves the slopes by inverse_gram @ z times its residual, "censored" - z @ slopes.
+        pull = fit.inverse_gram @ self.by_slopes
+        change = np.zeros_like(by_across)
+        for term, z in enumerate(design.T):
+            change[model.censored] += z[model.censored, None] * pull[model.censored_at, term]
+            running = model.grid.accumulate(fit.slopes[:, :, None] * pull[:, None, term])
+            for part in even_slices(len(z), 2**20 // running[0].size):
+                fitted = running[model.last_at_risk[part]] - running[model.lo[part]]
+                change[part] -= z[part, None] * np.einsum("rt,rtw->rw", design[part], fitted)
+        return fit.row_weights * change

@@ -1,0 +1,43 @@
+"""A tally, read at the times that a result shows."""
+
+import numpy as np
+
+from polars_ms.codes import ENTERED
+from polars_ms.kernels.arrays import Bools, Floats, Ints, sum_by
+from polars_ms.kernels.grid import Grid
+from polars_ms.kernels.histories import Tally
+
+
+def move_grid(tally: Tally, n_segments: int) -> Grid:
+    moves = tally.to >= 0
+    return Grid(tally.segment[moves], tally.time[moves], n_segments)
+
+
+def follow_up(tally: Tally, n_segments: int) -> Floats:
+    """(segments,): the last time that anyone is in view. Minus infinity if nobody ever is."""
+    end = np.full(n_segments, -np.inf)
+    np.maximum.at(end, tally.segment, tally.time)
+    return end
+
+
+class Counts:
+    def __init__(self, tally: Tally, shown: Grid, tolerance: float) -> None:
+        self.tally, self.shown = tally, shown
+        self.slot = shown.through(tally.segment, tally.time + tolerance)
+        # An event between two shown times is counted at the later one.
+        self.event_slot = self.slot + (shown.time.take(self.slot) < tally.time - tolerance)
+        self.moves = (tally.to >= 0) & (self.event_slot <= shown.last.take(tally.segment))
+
+    def _table(self, slot: Ints, column: Ints, n: Ints, width: int) -> Floats:
+        size = self.shown.size * width
+        return sum_by(slot * width + column, n.astype(float), size).reshape(-1, width)
+
+    def at_risk(self, column: Ints, width: int) -> Floats:
+        """(slots, width), given the column of each row of the tally."""
+        signed = np.where(self.tally.to == ENTERED, -self.tally.n, self.tally.n)
+        return self.shown.sum_onward(self._table(self.slot, column, signed, width))
+
+    def events(self, column: Ints, width: int, which: Bools | bool = True) -> Floats:
+        """(slots, width): the moves since the previous shown time."""
+        kept = self.moves & which
+        return self._table(self.event_slot[kept], column[kept], self.tally.n[kept], width)

@@ -1,0 +1,73 @@
+"""What the kernels of step functions have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from polars_ms.kernels.arrays import Bools, Floats, Ints
+from polars_ms.kernels.censoring import Fit, Tape
+from polars_ms.kernels.grid import Grid
+from polars_ms.kernels.moments import Jumps
+from polars_ms.kernels.risk_sums import RiskSums
+
+ClosedForm = Literal["robust", "greenwood", "aalen"]
+
+
+class Curves(ABC):
+    """One or more series of estimates on one grid."""
+
+    grid: Grid
+    n_series: int
+    risk_sums: Sequence[RiskSums]
+
+    @property
+    def width(self) -> int:
+        """About how many numbers an evaluation holds for each column of weights."""
+        return self.grid.size * max(sums.layout.width for sums in self.risk_sums) * 2
+
+    @abstractmethod
+    def values(self, fit: Fit) -> Floats:
+        """(slots, series, batch). NaN in a segment that has no weight."""
+
+    @abstractmethod
+    def finished(self, fit: Fit) -> Bools:
+        """(segments,): whether nothing is left to happen after the last slot."""
+
+
+class SmoothCurves(Curves):
+    """Curves whose derivatives by the weights are known."""
+
+    recursive = True  # Whether the robust variance at every time is affordable.
+
+    @abstractmethod
+    def pull(self, fit: Fit, tape: Tape, slopes: Floats) -> None:
+        """Record the derivatives (slots, series, outputs) of some outputs by the values."""
+
+    @abstractmethod
+    def variance(self, fit: Fit, form: ClosedForm) -> Floats:
+        """(slots, series), without a censoring model."""
+
+
+def whole_risk_set(at_risk: Floats, leaving: Floats, resolution: float) -> Floats:
+    """The risk set, made to equal those leaving where only rounding error would be left."""
+    return np.where(at_risk * (1 - 1e-12) - leaving < resolution, leaving, at_risk)
+
+
+def membership_jumps(
+    sums: RiskSums, fit: Fit, component: Ints | int, scale: Floats | Bools | float = 1.0
+) -> list[Jumps]:
+    """The jumps that keep one component of a unit's vector equal to its weight at risk."""
+    unit = fit.histories.unit[fit.histories.subject[sums.spells.row]]
+    weight = fit.sampling(sums.spells.row)[:, 0] * scale
+    return [Jumps(unit, sums.lo, component, weight), Jumps(unit, sums.hi, component, -weight)]
+
+
+def event_jumps(
+    sums: RiskSums, fit: Fit, moved: Ints, component: Ints | int, size: Floats
+) -> Jumps:
+    """The jumps in influence of the spells that end in a move, each `size` times its weight."""
+    rows = sums.spells.row[moved]
+    unit = fit.histories.unit[fit.histories.subject[rows]]
+    return Jumps(unit, sums.hi[moved], component, fit.sampling(rows)[:, 0] * size)

@@ -1,0 +1,104 @@
+"""The chance of entering a state by t, given that another is ever visited, from censored stays."""
+
+import numpy as np
+
+from polars_ms.kernels.arrays import Bools, Floats, Ints, previous, ratio, sum_by
+from polars_ms.kernels.censoring import Fit, Model
+from polars_ms.kernels.curves import Curves, whole_risk_set
+from polars_ms.kernels.grid import Grid
+from polars_ms.kernels.histories import Spells
+from polars_ms.kernels.occupation import Occupation, Start
+from polars_ms.kernels.risk_sums import Layout, RiskSums
+from polars_ms.kernels.titman import relabel
+
+# Where a subject stands: before the given state, past any chance of it, after it, and then
+# having entered the target or past any chance of that.
+BEFORE, MISSED, AFTER, ENTERED, FAILED = range(5)
+
+
+def _incidence(hazards: Floats, grid: Grid) -> tuple[Floats, Floats]:
+    """From competing hazards (slots, causes, batch): survival before each slot, and each gain."""
+    survival = previous(grid.accumulate((1 - hazards.sum(axis=1)).clip(min=0), np.multiply))
+    return survival, survival[:, None] * hazards
+
+
+class _Entry(Curves):
+    """For one group. `standing` gives each state's place in the list above."""
+
+    n_series = 1
+
+    def __init__(self, grid: Grid, normalize: bool) -> None:
+        self.grid, self.normalize = grid, normalize
+
+    def _finish(self, chance: Floats) -> Floats:
+        chance = np.maximum.accumulate(chance.clip(0, 1), axis=0)
+        return (ratio(chance, chance[-1], np.nan) if self.normalize else chance)[:, None]
+
+
+class ProductLimit(_Entry):
+    """A ratio of occupation probabilities, in a process whose states remember the past."""
+
+    def __init__(
+        self, model: Model, grid: Grid, spells: Spells, slot: Ints, standing: Ints, normalize: bool
+    ) -> None:
+        super().__init__(grid, normalize)
+        readout = np.stack([standing == ENTERED, standing >= AFTER], axis=1).astype(float)
+        start, still_open = (
+            Start(slot, np.ones(len(standing), bool)),
+            np.isin(standing, [BEFORE, AFTER]),
+        )
+        self.occupation = Occupation(model, grid, spells, start, readout, still_open)
+        self.risk_sums = self.occupation.risk_sums
+
+    def values(self, fit: Fit) -> Floats:
+        entered, visited = self.occupation.values(fit).swapaxes(0, 1)
+        return self._finish(ratio(entered, visited[-1], np.nan))
+
+    def finished(self, fit: Fit) -> Bools:
+        return self.occupation.finished(fit)
+
+
+class Fractional(_Entry):
+    """Competing risks in a risk set where those still BEFORE count by their chance of the visit."""
+
+    def __init__(
+        self, model: Model, grid: Grid, spells: Spells, slot: Ints, standing: Ints, normalize: bool
+    ) -> None:
+        super().__init__(grid, normalize)
+        spells = relabel(spells, standing)
+        self.sums, self.slot = RiskSums(model, grid, spells, Layout(5, spells.state)), int(slot[0])
+        self.risk_sums = [self.sums]
+        moved = spells.to >= 0
+        self.rows = spells.row[moved]
+        self.cells = (self.sums.hi[moved] * 2 + (spells.state[moved] == AFTER)) * 5 + spells.to[
+            moved
+        ]
+
+    def _chances(self, fit: Fit) -> tuple[Floats, Floats]:
+        """The chance of having entered, and that of being still undecided at the end."""
+        resolution, at_risk = fit.histories.resolution, self.sums.at_risk(fit)
+        at_risk[at_risk < resolution] = 0
+        moves = sum_by(self.cells, fit.leaving(self.rows), self.grid.size * 10)
+        first, second = moves.reshape(self.grid.size, 2, 5, -1).swapaxes(0, 1)
+        waiting = whole_risk_set(at_risk[:, BEFORE], first.sum(axis=1), resolution)
+        causes = np.stack([first[:, AFTER:].sum(axis=1), first[:, MISSED]], axis=1)
+        survival, gains = _incidence(ratio(causes, waiting[:, None]), self.grid)
+        fraction = ratio(self.grid.sum_onward(gains[:, 0]), survival)
+        ends = (first + second)[:, ENTERED:]
+        eligible = at_risk[:, AFTER] + fraction * waiting
+        hazards = ratio(ends, whole_risk_set(eligible, ends.sum(axis=1), resolution)[:, None])
+        survival, gains = _incidence(hazards, self.grid)
+        start, settled = eligible[self.slot], at_risk[self.slot, ENTERED:]
+        entered = settled[0] + start * self.grid.accumulate(gains[:, 0])
+        return ratio(entered, start + settled.sum(axis=0), np.nan), survival[-1] - gains[-1].sum(
+            axis=0
+        )
+
+    def values(self, fit: Fit) -> Floats:
+        return self._finish(self._chances(fit)[0])
+
+    def finished(self, fit: Fit) -> Bools:
+        spells = self.sums.spells
+        still_open = np.isin(spells.state, [BEFORE, AFTER]) & (spells.to < 0)
+        unseen = (spells.leave[still_open] >= self.grid.time[-1]).any()
+        return np.array([self._chances(fit)[1][0] < 1e-12 and not unseen])

@@ -1,0 +1,128 @@
+"""The time axis of step functions."""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+
+from polars_ms.kernels.arrays import Floats, Ints, sum_by
+
+Side = Literal["left", "right"]
+
+
+class _Axis:
+    """Distinct times in order, with fast searches."""
+
+    def __init__(self, times: Floats) -> None:
+        span = float(times.max(initial=-np.inf)) - float(times.min(initial=np.inf))
+        self._table: Ints | None = None
+        if 0 <= span <= 8 * len(times) + 4096 and np.array_equal(times, np.floor(times)):
+            self._least = times.min()
+            present = np.bincount((times - self._least).astype(np.intp)) > 0
+            self.times: Floats = np.flatnonzero(present) + self._least
+            self._table = np.concatenate([[0], np.cumsum(present)])
+        else:
+            self.times = np.unique(times)
+
+    def search(self, times: Floats, side: Side) -> Ints:
+        if self._table is not None:
+            places = np.ceil(times) if side == "left" else np.floor(times)
+            places -= self._least - (side == "right")
+            np.clip(places, 0, len(self._table) - 1, out=places)
+            return self._table.take(places.astype(np.intp))
+        if min(len(times), len(self.times)) < 4096 or (times[:-1] <= times[1:]).all():
+            return np.searchsorted(self.times, times, side)
+        # Searching in order stays in the cache, which more than pays for the sort.
+        order = np.argsort(times)
+        found = np.empty(len(times), np.intp)
+        found[order] = np.searchsorted(self.times, times.take(order), side)
+        return found
+
+
+class Grid:
+    """The jump times of several step functions, laid end to end in one array of slots.
+
+    Each segment (a group, say) starts with a slot for "before any jump", whose time is minus
+    infinity, followed by one slot for each of its distinct times.
+    """
+
+    def __init__(self, segment: Ints, time: Floats, n_segments: int) -> None:
+        self.n_segments = n_segments
+        self._axis = _Axis(time)
+        self._span = len(self._axis.times) + 1
+        if n_segments == 1:
+            self._keys: Ints = np.arange(self._span)
+        else:
+            keys = segment * np.intp(self._span) + self._axis.search(time, "right")
+            keys = np.sort(np.concatenate([keys, np.arange(n_segments) * self._span]))
+            self._keys = keys[np.diff(keys, prepend=-1) > 0]
+        self.size = len(self._keys)
+        self.segment, rank = np.divmod(self._keys, self._span)
+        self.time: Floats = np.concatenate([[-np.inf], self._axis.times]).take(rank)
+        self.bounds: Ints = np.append(np.flatnonzero(rank == 0), self.size)
+        self.first, self.last = self.bounds[:-1], self.bounds[1:] - 1
+
+    @classmethod
+    def repeated(cls, times: Floats, n_segments: int) -> "Grid":
+        """The same times in every segment."""
+        segment = np.repeat(np.arange(n_segments), len(times))
+        return cls(segment, np.tile(times, n_segments), n_segments)
+
+    def before(self, segment: Ints, time: Floats) -> Ints:
+        """The slot that holds the left limit at each time."""
+        return self._slots(segment, self._axis.search(time, "left"))
+
+    def through(self, segment: Ints, time: Floats) -> Ints:
+        """The slot that holds the value at each time."""
+        return self._slots(segment, self._axis.search(time, "right"))
+
+    def _slots(self, segment: Ints, rank: Ints) -> Ints:
+        if self.n_segments == 1:
+            return rank
+        keys = segment * np.intp(self._span) + rank
+        if self.n_segments * self._span <= 8 * len(keys):
+            return self._slot_of_key.take(keys)
+        return np.searchsorted(self._keys, keys, side="right") - 1
+
+    @cached_property
+    def _slot_of_key(self) -> Ints:
+        return np.repeat(
+            np.arange(self.size), np.diff(self._keys, append=self.n_segments * self._span)
+        )
+
+    def span(self, segment: int) -> slice:
+        return slice(int(self.bounds[segment]), int(self.bounds[segment + 1]))
+
+    def accumulate(self, values: Floats, ufunc: np.ufunc = np.add) -> Floats:
+        """A running sum (or product) along the slots, which starts again in each segment."""
+        out = np.empty_like(values)
+        for start, stop in pairwise(self.bounds.tolist()):
+            ufunc.accumulate(values[start:stop], axis=0, out=out[start:stop])
+        return out
+
+    def sum_onward(self, values: Floats) -> Floats:
+        """The sum from each slot to the end of its segment."""
+        out = np.empty_like(values)
+        reverse, filled = values[::-1], out[::-1]
+        for stop, start in pairwise((self.size - self.bounds).tolist()):
+            np.add.accumulate(reverse[start:stop], axis=0, out=filled[start:stop])
+        return out
+
+    def sum_covering(self, lo: Ints, hi: Ints, values: Floats) -> Floats:
+        """In each slot, the sum of the values whose range (lo, hi] covers it.
+
+        Summing from the end keeps the small risk sets of the tail free of rounding error.
+        """
+        return self.sum_onward(sum_by(hi, values, self.size) - sum_by(lo, values, self.size))
+
+    def totals(self, values: Floats) -> Floats:
+        """The sum over each segment."""
+        return np.add.reduceat(values, self.first, axis=0)
+
+    def widths(self, start: Floats, stop: Floats) -> Floats:
+        """How long each slot's value holds between a segment's `start` and `stop`."""
+        until = np.append(self.time[1:], np.inf)
+        until[self.last] = np.inf
+        ends = start[self.segment], stop[self.segment]
+        return np.clip(until, *ends) - np.clip(self.time, *ends)

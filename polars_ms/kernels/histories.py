@@ -1,0 +1,107 @@
+"""The data that kernels read."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from polars_ms.kernels.arrays import Bools, Floats, Ints, rows_of
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """The checked rows of one or more groups, sorted by group, subject and time."""
+
+    first: Bools  # (rows,) The subject's first row.
+    group: Ints  # (rows,)
+    state: Ints  # (rows,)
+    to: Ints  # (rows,) A state, CENSORED or SPLIT.
+    start: Floats  # (rows,)
+    stop: Floats  # (rows,)
+    stratum: Ints | None  # (rows,) For the censoring model.
+    covariates: Floats | None  # (rows, terms) For the censoring model.
+    weight: Floats  # (subjects,)
+    unit: Ints  # (subjects,) The independent unit: a cluster, or the subject.
+    n_groups: int
+    tolerance: float
+
+    @cached_property
+    def subject(self) -> Ints:
+        return np.cumsum(self.first) - 1
+
+    @cached_property
+    def subject_group(self) -> Ints:
+        return self.group[self.first]
+
+    @cached_property
+    def n_units(self) -> int:
+        return int(self.unit.max()) + 1
+
+    @cached_property
+    def unit_group(self) -> Ints:
+        groups = np.zeros(self.n_units, np.intp)
+        groups[self.unit] = self.subject_group
+        return groups
+
+    @cached_property
+    def resolution(self) -> float:
+        """A sum of weights below this is rounding error, left by adding and removing them."""
+        return 1e-4 * float(self.weight.min(initial=np.inf, where=self.weight > 0))
+
+    @cached_property
+    def _later_rows(self) -> list[Ints]:
+        """Every subject's second row, then every third, and so on."""
+        continues = np.append(~self.first[1:], False)
+        levels, rows = [], np.flatnonzero(self.first)
+        while len(rows := rows[continues.take(rows)] + 1):
+            levels.append(rows)
+        return levels
+
+    def sum_earlier(self, values: Floats) -> Floats:
+        """For each row, the sum over the subject's earlier rows."""
+        out = np.zeros_like(values)
+        for rows in self._later_rows:
+            out[rows] = rows_of(out, rows - 1) + rows_of(values, rows - 1)
+        return out
+
+    def sum_later(self, values: Floats) -> Floats:
+        """For each row, the sum over the subject's later rows."""
+        out = np.zeros_like(values)
+        for rows in reversed(self._later_rows):
+            out[rows - 1] = rows_of(out, rows) + rows_of(values, rows)
+        return out
+
+
+class _Table:
+    """Arrays of one length, as the fields of a dataclass."""
+
+    def take(self: Any, which: Ints | Bools | slice) -> Self:
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        kept = {name: column[which] for name, column in columns.items() if column is not None}
+        result: Self = replace(self, **kept)
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Spells(_Table):
+    """Intervals (enter, leave] at risk. Time t on their clock is `shift + t` on the calendar."""
+
+    row: Ints  # In the histories.
+    segment: Ints  # Of the grid.
+    state: Ints
+    to: Ints
+    enter: Floats
+    leave: Floats
+    shift: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Tally(_Table):
+    """How many spells end, or begin (`to` is ENTERED), in each way at each time."""
+
+    segment: Ints
+    state: Ints
+    to: Ints
+    time: Floats
+    n: Ints

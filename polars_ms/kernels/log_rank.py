@@ -1,0 +1,71 @@
+"""Log-rank scores: each arm's events, less its share of all events."""
+
+import numpy as np
+
+from polars_ms.kernels.arrays import Bools, Floats, ratio, rows_of, sum_by
+from polars_ms.kernels.censoring import Fit
+from polars_ms.kernels.risk_sums import RiskSums
+
+
+class LogRank:
+    """The columns of `sums` are the arms, and its segments the strata."""
+
+    def __init__(self, sums: RiskSums, counted: Bools) -> None:
+        self.sums, self.n_arms = sums, sums.layout.width
+        self.moved = np.flatnonzero(counted)
+        self.rows = sums.spells.row[self.moved]
+        self.slot, self.arm = sums.hi[self.moved], sums.column[self.moved].astype(np.intp)
+
+    def _parts(self, fit: Fit) -> tuple[Floats, Floats, Floats]:
+        """Each event's weight, the risk set (slots, batch), and the arms' shares of it."""
+        if self.sums not in fit.memo:
+            at_risk = self.sums.at_risk(fit)
+            at_risk[at_risk < fit.histories.resolution] = 0
+            total = at_risk.sum(axis=1)
+            fit.memo[self.sums] = total, ratio(at_risk, total[:, None])
+        total, shares = fit.memo[self.sums]
+        return fit.leaving(self.rows), total, shares
+
+    def __call__(self, weights: Floats) -> Floats:
+        return self.scores(self.sums.model.fit(weights))
+
+    def scores(self, fit: Fit) -> Floats:
+        """(arms, batch)"""
+        weight, _, shares = self._parts(fit)
+        expected = np.einsum("tab,tb->ab", shares, sum_by(self.slot, weight, len(shares)))
+        return np.asarray(sum_by(self.arm, weight, self.n_arms) - expected)
+
+    def expected_events(self, fit: Fit) -> Floats:
+        """(arms,): counting each event once, whatever its weight."""
+        return np.asarray(self._parts(fit)[2][self.slot, :, 0].sum(axis=0))
+
+    def event_terms(self, fit: Fit) -> Floats:
+        """(events, arms): the scores are the sum of these."""
+        weight, _, shares = self._parts(fit)
+        return np.asarray(
+            weight * (np.eye(self.n_arms)[self.arm] - rows_of(shares[..., 0], self.slot))
+        )
+
+    def null_covariance(self, fit: Fit, *, ties: bool) -> Floats:
+        """(arms, arms). With `ties`, the hypergeometric form, which is for unit weights."""
+        weight, total, shares = (part[..., 0] for part in self._parts(fit))
+        spread = sum_by(self.slot, weight**2, len(total))
+        if ties:
+            spread *= ratio(total - spread, total - 1)
+        return np.asarray(np.diag(spread @ shares) - (shares.T * spread) @ shares)
+
+    def influence(self, fit: Fit) -> Floats:
+        """(subjects, arms)"""
+        weight, total, shares = self._parts(fit)
+        tape = fit.tape(self.n_arms)
+        tape.add_leaving(self.rows, self.event_terms(fit))
+        hazard = ratio(sum_by(self.slot, weight, len(total)), total)
+        self.sums.pull(fit, tape, hazard[:, None] * (shares.swapaxes(1, 2) - np.eye(self.n_arms)))
+        return tape.influence()
+
+
+def whitening(covariance: Floats, size: float) -> Floats:
+    """(arms, rank): turns scores into independent standard ones. `size` is a typical event weight."""
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > 1e-9 * max(values[-1], size**2)
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]))

@@ -1,0 +1,259 @@
+"""Weighted risk sets in waiting time, for spells that share one censoring curve G.
+
+A visit that began at T has weight a * G(T + w) at wait w. Visits with the same T form a cohort. A
+sweep goes from the longest wait to the shortest, keeping the sum of a in each cohort, so a risk set
+is one inner product over cohorts, however many visits there are.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from polars_ms.kernels.arrays import (
+    Floats,
+    Ints,
+    even_slices,
+    number_keys,
+    ratio,
+    rows_of,
+    sparse_columns,
+    sum_by,
+)
+from polars_ms.kernels.blocks import MAX_CACHED, Block, Cover
+from polars_ms.kernels.censoring import ClassFit, ClassTape
+from polars_ms.kernels.coarsening import choose_knots, find_lattice, pool_entries
+
+_EXACT_BUDGET = 2**23
+_STEPS_PER_BLOCK = 32
+
+
+def waiting_block(cover: Cover, exact: bool) -> Block:
+    """An exact sweep on a lattice, or where it is cheap or demanded. Otherwise, the fast path."""
+    assert cover.shift is not None
+    waits = cover.time[1 : cover.hi.max() + 1]
+    lattice = find_lattice(cover.shift, waits, cover.model.histories.tolerance)
+    if lattice is not None and lattice.cohort.max() <= 4 * len(cover.rows):
+        times = lattice.origin + lattice.step * np.arange(
+            lattice.cohort.max() + lattice.lag[-1] + 1
+        )
+        return Exact(cover, Sweep(cover, lattice.cohort, cover.lo, cover.hi, times, lattice.lag))
+    entries, cohort = np.unique(cover.shift, return_inverse=True)
+    reach = np.zeros(len(entries), np.intp)
+    np.maximum.at(reach, cohort, cover.hi)
+    if exact or lattice is not None or reach.sum() <= _EXACT_BUDGET:
+        return Exact(cover, _scattered(cover, entries, cohort, cover.lo, cover.hi, waits))
+    return Interpolated(cover, entries, cohort)
+
+
+def _scattered(
+    cover: Cover, entries: Floats, cohort: Ints, lo: Ints, hi: Ints, waits: Floats
+) -> "Sweep":
+    """A sweep over cohorts that began at any times."""
+    reach = np.zeros(len(entries), np.intp)
+    np.maximum.at(reach, cohort, hi)
+    # Long-lived cohorts come first, so that those at risk are a prefix. The coarse key leaves
+    # runs in order of entry, which are quick to search for.
+    order = np.argsort(-(reach // _STEPS_PER_BLOCK), kind="stable")
+    return Sweep(cover, np.argsort(order)[cohort], lo, hi, entries[order], waits)
+
+
+class Sweep:
+    """For each step k, the sum of value * G(T + wait k) over the spells with lo <= k < hi.
+
+    On a lattice, `times` are all its points and `waits` are whole numbers of them, so G at the
+    cohorts is a slice. Otherwise `times` are the cohorts' entries, and G is searched for.
+    """
+
+    def __init__(
+        self, cover: Cover, cohort: Ints, lo: Ints, hi: Ints, times: Floats, waits: Floats | Ints
+    ) -> None:
+        self.times, self.waits, self.n_steps = times, waits, len(waits)
+        self.on_lattice = waits.dtype.kind == "i"
+        self.n_cohorts = int(cohort.max()) + 1
+        # The running sums gain a spell at step hi - 1, and lose a split one at step lo - 1.
+        used = np.flatnonzero(hi > lo)
+        split = used[lo[used] > 0]
+        self.spell = np.concatenate([used, split])
+        self.sign = np.repeat([1.0, -1.0], [len(used), len(split)])
+        step = np.concatenate([hi[used], lo[split]]) - 1
+        cells, self.cell = number_keys(step * self.n_cohorts + cohort[self.spell])
+        self.cell_step, self.cell_cohort = np.divmod(cells, self.n_cohorts)
+        self.bounds = np.searchsorted(self.cell_step, np.arange(self.n_steps + 1)).tolist()
+        active = np.zeros(self.n_steps, np.intp)
+        np.maximum.at(active, self.cell_step, self.cell_cohort + 1)
+        self.active = np.maximum.accumulate(active[::-1])[::-1].tolist()
+        self.cost = sum(self.active) // (20 if self.on_lattice else 1)
+        model = cover.model
+        curve = model.grid.span(int(model.row_class[cover.rows[0]]))
+        self.jumps = model.grid.time[curve][1:] + model.histories.tolerance
+        self.slots = (
+            cover.curve_slots(times) if self.on_lattice else np.arange(curve.start, curve.stop)
+        )
+
+    def _search(self, step: int) -> Ints | slice:
+        if self.on_lattice:
+            return slice(lag := int(self.waits[step]), lag + self.active[step])
+        found = np.searchsorted(self.jumps, self.times[: self.active[step]] + self.waits[step])
+        return found.astype(np.int32)
+
+    @cached_property
+    def _searches(self) -> list[Ints | slice]:
+        return [self._search(step) for step in range(self.n_steps)]
+
+    def _places(self, step: int) -> Ints | slice:
+        """Where G(T + wait) lies among `slots`, for each cohort that may be at risk."""
+        cached = self.on_lattice or self.cost <= 4 * MAX_CACHED
+        return self._searches[step] if cached else self._search(step)
+
+    def _descend(self, values: Floats, curve: Floats) -> Iterator[tuple[int, Floats, Floats]]:
+        """From the last step to the first: the cohorts' sums of `values`, and their G."""
+        signed = (rows_of(values, self.spell).T * self.sign).T
+        gains = sum_by(self.cell, signed, len(self.cell_step))
+        running = np.zeros((self.n_cohorts, *values.shape[1:]))
+        for step in reversed(range(self.n_steps)):
+            low, high = self.bounds[step], self.bounds[step + 1]
+            if high > low:
+                running[self.cell_cohort[low:high]] += gains[low:high]
+            places = self._places(step)
+            growth = curve[places] if isinstance(places, slice) else rows_of(curve, places)
+            yield step, running[: self.active[step]], growth
+
+    def sums(self, fit: ClassFit, values: Floats) -> Floats:
+        """From values (spells, width, batch) to sums (steps, width, batch)."""
+        curve = np.exp(rows_of(fit.log_curve, self.slots))
+        sums = np.empty((self.n_steps, *values.shape[1:]))
+        if values.shape[2] == 1:
+            flat = values[:, 0, 0] if values.shape[1] == 1 else values[:, :, 0]
+            for step, running, growth in self._descend(flat, curve[:, 0]):
+                sums[step, :, 0] = growth @ running
+        else:
+            for step, running, growth in self._descend(values, curve):
+                np.einsum("cb,cwb->wb", growth, running, out=sums[step])
+        return sums
+
+    def pull(self, fit: ClassFit, tape: ClassTape, values: Floats, slopes: Floats) -> Floats:
+        """Record the terms in G, and return those in each value.
+
+        `values` is (spells,) and `slopes` is (steps, outputs).
+        """
+        curve = np.exp(fit.log_curve[self.slots, 0])
+        matters = int(np.flatnonzero(slopes.any(axis=1)).max(initial=-1)) + 1
+        by_curve = np.zeros((len(curve), slopes.shape[1]))
+        by_cell = np.zeros((len(self.cell_step), slopes.shape[1]))
+        by_cohort = np.zeros((self.n_cohorts, slopes.shape[1]))
+        descent = self._descend(values, curve)
+        for _ in range(self.n_steps - matters):
+            next(descent)
+        for block in reversed(list(even_slices(matters, _STEPS_PER_BLOCK))):
+            shape = (block.stop - block.start, self.active[block.start])
+            held, growths = np.zeros(shape), np.zeros(shape)
+            for row in reversed(range(shape[0])):
+                _, running, growth = next(descent)
+                held[row, : len(running)], growths[row, : len(running)] = running, growth
+            by_curve += self._spread(block, held, len(curve)) @ slopes[block]
+            # A cell counts in all steps up to its own: the whole sweep, less the steps after it.
+            cells = slice(self.bounds[block.start], self.bounds[block.stop])
+            cohorts = self.cell_cohort[cells]
+            later = np.arange(block.start, block.stop) > self.cell_step[cells, None]
+            by_cell[cells] = (
+                -rows_of(by_cohort, cohorts) - (growths.T[cohorts] * later) @ slopes[block]
+            )
+            by_cohort[: shape[1]] += growths.T @ slopes[block]
+        tape.add_curve(self.slots, by_curve * curve[:, None])
+        by_cell += rows_of(by_cohort, self.cell_cohort)
+        return values[:, None] * sum_by(
+            self.spell, rows_of(by_cell, self.cell) * self.sign[:, None], len(values)
+        )
+
+    def _spread(self, block: slice, held: Floats, size: int) -> Floats:
+        """(size, steps): the cohorts' sums in a block of steps, moved to their places in G."""
+        steps = range(block.start, block.stop)
+        if self.on_lattice:
+            spread = np.zeros((len(held), size))
+            for row, step in enumerate(steps):
+                spread[row, self._places(step)] = held[row, : self.active[step]]
+            return spread.T
+        counts = np.array(self.active[block])
+        places = np.concatenate([np.asarray(self._places(step)) for step in steps])
+        values = held[np.arange(held.shape[1]) < counts[:, None]]
+        matrix: Floats = sparse_columns(values, places, np.append(0, np.cumsum(counts)), size)
+        return matrix
+
+
+class Exact:
+    def __init__(self, cover: Cover, sweep: Sweep) -> None:
+        self.cover, self.sweep, self.cost = cover, sweep, sweep.cost
+        self.steps = slice(1, sweep.n_steps + 1)
+
+    def _values(self, fit: ClassFit) -> Floats:
+        rows, features = self.cover.rows, self.cover.features
+        factors = (fit.sampling(rows) * np.exp(fit.log_factor(rows)))[:, None]
+        return factors if features is None else factors * features[:, :, None]
+
+    def sums(self, fit: ClassFit) -> Floats:
+        values = self._values(fit)
+        sums = np.zeros((len(self.cover.time), *values.shape[1:]))
+        sums[self.steps] = self.sweep.sums(fit, values)
+        return sums
+
+    def pull(self, fit: ClassFit, tape: ClassTape, slopes: Floats) -> None:
+        for column, values in enumerate(self._values(fit)[:, :, 0].T):
+            terms = self.sweep.pull(fit, tape, values, slopes[self.steps, column])
+            tape.add_factors(self.cover.rows, terms)
+
+
+class Interpolated:
+    """The fast path: the risk set's exact weight at entry, times its mean growth since.
+
+    The mean growth is swept at a few knots, over cohorts of nearby entries, and interpolated.
+    """
+
+    def __init__(self, cover: Cover, entries: Floats, cohort: Ints) -> None:
+        assert cover.shift is not None
+        self.cover = cover
+        self.knots = choose_knots(cover.sum_covering(np.ones(len(cohort))), cover.time)
+        entries, cohort = pool_entries(entries, cohort, cover.time[cover.hi])
+        lo, hi = (np.searchsorted(self.knots, end, side="right") for end in (cover.lo, cover.hi))
+        waits = cover.time[self.knots]
+        self.sweep = _scattered(cover, entries, cohort, lo, hi, waits)
+        self.cost = self.sweep.cost
+        self.own_entry = cover.curve_slots(cover.shift)
+        self.pooled_entry = cover.curve_slots(entries)[cohort]
+        position = np.interp(np.maximum(cover.time, 0), waits, np.arange(len(waits)))
+        self.left = position.astype(np.intp)
+        self.right = np.minimum(self.left + 1, len(waits) - 1)
+        self.share = (position - self.left)[:, None]
+
+    def _parts(self, fit: ClassFit) -> tuple[Floats, Floats, Floats, Floats]:
+        """Each spell's entry weight and its value in the sweep, the risk sets, and their growth."""
+        rows = self.cover.rows
+        log_entry = fit.log_factor(rows) + rows_of(fit.log_curve, self.own_entry)
+        entering = fit.sampling(rows) * np.exp(log_entry)
+        values = entering / np.exp(rows_of(fit.log_curve, self.pooled_entry))
+        totals = self.cover.sum_covering(entering)
+        totals[totals < fit.histories.resolution] = 0
+        growth = ratio(self.sweep.sums(fit, values[:, None])[:, 0], totals[self.knots], 1.0)
+        return entering, values, totals, growth
+
+    def _between(self, growth: Floats) -> Floats:
+        left, right = rows_of(growth, self.left), rows_of(growth, self.right)
+        return left + self.share * (right - left)
+
+    def sums(self, fit: ClassFit) -> Floats:
+        _, _, totals, growth = self._parts(fit)
+        return (totals * self._between(growth))[:, None]
+
+    def pull(self, fit: ClassFit, tape: ClassTape, slopes: Floats) -> None:
+        entering, values, totals, growth = self._parts(fit)
+        by_between, n_knots = slopes[:, 0] * totals, len(self.knots)
+        by_growth = sum_by(self.left, by_between * (1 - self.share), n_knots)
+        by_growth += sum_by(self.right, by_between * self.share, n_knots)
+        by_swept = ratio(by_growth, totals[self.knots])
+        by_totals = slopes[:, 0] * self._between(growth)
+        by_totals[self.knots] -= by_swept * growth
+        swept = self.sweep.pull(fit, tape, values[:, 0], by_swept)
+        terms = swept + entering * self.cover.sum_covered(by_totals)
+        tape.add_factors(self.cover.rows, terms)
+        tape.add_curve(self.own_entry, terms)
+        tape.add_curve(self.pooled_entry, -swept)

@@ -1,0 +1,107 @@
+"""Titman's estimator of a transition probability, which needs no Markov property."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from polars_ms.codes import SPLIT
+from polars_ms.kernels.arrays import Bools, Floats, Ints, previous, ratio, sum_by
+from polars_ms.kernels.censoring import Fit, Model, Tape
+from polars_ms.kernels.curves import ClosedForm, SmoothCurves, membership_jumps
+from polars_ms.kernels.grid import Grid
+from polars_ms.kernels.histories import Spells
+from polars_ms.kernels.moments import Recursion, jackknife
+from polars_ms.kernels.occupation import Occupation, Start
+from polars_ms.kernels.risk_sums import Layout, RiskSums
+
+UNDECIDED, CERTAIN, IMPOSSIBLE = range(3)
+
+
+def relabel(spells: Spells, labels: Ints) -> Spells:
+    """The spells of a coarser process. A move within one of its states is no move."""
+    state = labels[spells.state]
+    to = np.where(spells.to >= 0, labels[np.maximum(spells.to, 0)], spells.to)
+    return replace(spells, state=state, to=np.where(to == state, SPLIT, to))
+
+
+class Titman(SmoothCurves):
+    """F1(t) + F0(t) p(t), for the spells of those in the landmark subset.
+
+    `fate` says of each state whether it leaves being in the target UNDECIDED, or makes it CERTAIN
+    or IMPOSSIBLE. F0 and F1 are the chances of the first two, and p is the share in the target
+    among the undecided who are still in view. The grid must hold every time that a spell ends.
+    """
+
+    n_series = 1
+
+    def __init__(
+        self, model: Model, grid: Grid, spells: Spells, start: Start, target: Bools, fate: Ints
+    ) -> None:
+        self.grid = grid
+        start = replace(start, states=np.ones(3, bool))
+        self.fates = Occupation(
+            model, grid, relabel(spells, fate), start, np.eye(3, 2), np.arange(3) == UNDECIDED
+        )
+        self.in_target = target[spells.state] & (fate[spells.state] == UNDECIDED)
+        undecided = spells.take(fate[spells.state] == UNDECIDED)
+        layout = Layout(2, target[undecided.state].astype(np.int8), staying=True)
+        self.in_view = RiskSums(model, grid, undecided, layout)
+        self.risk_sums = [self.fates.sums, self.in_view]
+
+    def _shares(self, fit: Fit) -> tuple[Floats, Floats, Ints]:
+        """The undecided in view and p, (slots, batch), and the slot that each p was taken in."""
+        if self not in fit.memo:
+            sums = self.in_view.at_risk(fit)
+            sums[sums < fit.histories.resolution] = 0
+            fit.memo[self] = (sums,)
+        (sums,) = fit.memo[self]
+        total = sums.sum(axis=1)
+        known = (total > 0) | np.isinf(self.grid.time)[:, None]
+        source = np.maximum.accumulate(known * np.arange(len(total))[:, None], axis=0)
+        return total, np.take_along_axis(ratio(sums[:, 1], total), source, axis=0), source
+
+    def values(self, fit: Fit) -> Floats:
+        fates, share = self.fates.values(fit), self._shares(fit)[1]
+        values = fates[:, CERTAIN] + fates[:, UNDECIDED] * share
+        values[values > 1 - 1e-13] = 1
+        return np.asarray(values[:, None])
+
+    def finished(self, fit: Fit) -> Bools:
+        return self.fates.finished(fit)
+
+    def pull(self, fit: Fit, tape: Tape, slopes: Floats) -> None:
+        (total, share, source), slope = self._shares(fit), slopes[:, 0]
+        self.fates.pull(fit, tape, np.stack([slope * share, slope], axis=1))
+        by_share = slope * self.fates.estimate(fit)[3][:, UNDECIDED]
+        cells = source * slope.shape[1] + np.arange(slope.shape[1])
+        by_share = sum_by(cells.ravel(), by_share.ravel(), slope.size).reshape(slope.shape)
+        by_share = ratio(by_share, total)
+        self.in_view.pull(fit, tape, np.stack([-by_share * share, by_share * (1 - share)], axis=1))
+
+    def variance(self, fit: Fit, form: ClosedForm) -> Floats:
+        """A unit's vector is that of the fates, then its weight undecided in the target, and its
+        influence on the last p that could be taken."""
+        total, share, _ = (part[:, 0] for part in self._shares(fit))
+        undecided = self.fates.estimate(fit)[3][:, UNDECIDED, 0]
+        inner = self.fates.recursion(fit)
+        in_view, in_target, kept = 3, 4, 5
+        on_share = np.zeros((self.grid.size, 6))  # Reads the influence on p.
+        on_share[:, in_view] = ratio(-share, total)
+        on_share[:, in_target] = ratio(np.ones(1), total)
+        on_share[:, kept] = total == 0
+        on_last_share = previous(on_share)
+
+        def matrices(window: slice) -> Floats:
+            steps = np.tile(np.eye(6), (window.stop - window.start, 1, 1))
+            steps[:, :4, :4] = inner.matrices(window)
+            steps[:, :, kept] = on_last_share[window]
+            steps[np.isinf(self.grid.time[window])] = 0
+            return steps
+
+        def readout(window: slice) -> Floats:
+            reading = on_share[window] * undecided[window, None]
+            reading[:, UNDECIDED], reading[:, CERTAIN] = share[window], 1
+            return np.asarray(reading[:, :, None])
+
+        jumps = [*inner.jumps, *membership_jumps(self.fates.sums, fit, in_target, self.in_target)]
+        return jackknife(Recursion(self.grid.size, 6, matrices, jumps), readout)

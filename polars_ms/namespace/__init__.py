@@ -1,0 +1,57 @@
+"""Public signatures and docstrings, by topic."""
+
+from typing import Any, overload
+
+import polars as pl
+
+from polars_ms.namespace.base import Frame
+from polars_ms.namespace.calendar import Calendar
+from polars_ms.namespace.comparisons import Comparisons
+from polars_ms.namespace.entry import Entries
+from polars_ms.namespace.layouts import Layouts
+from polars_ms.namespace.regression import Regression
+from polars_ms.namespace.tables import Tables
+from polars_ms.namespace.waiting import Waiting
+
+
+class MultiState(
+    Layouts[Frame],
+    Tables[Frame],
+    Waiting[Frame],
+    Calendar[Frame],
+    Comparisons[Frame],
+    Regression[Frame],
+    Entries[Frame],
+):
+    """The `.ms` namespace. A LazyFrame gives a LazyFrame, and a DataFrame a DataFrame."""
+
+
+pl.api.register_dataframe_namespace("ms")(MultiState)
+pl.api.register_lazyframe_namespace("ms")(MultiState)
+
+
+@overload
+def ms(frame: pl.LazyFrame) -> MultiState[pl.LazyFrame]: ...  # type: ignore[overload-overlap]
+@overload
+def ms(frame: object) -> MultiState[pl.DataFrame]: ...
+def ms(frame: Any) -> MultiState[Any]:
+    """The methods of `frame.ms`, in a form that type checkers can see.
+
+    This also takes pandas, Arrow and DuckDB tables, and then gives Polars DataFrames.
+
+    Examples
+    --------
+    >>> polars_ms.ms(stays.to_arrow()).check().is_empty()
+    True
+    """
+    if isinstance(frame, pl.LazyFrame):
+        return MultiState(frame)
+    if isinstance(frame, pl.DataFrame):
+        return MultiState(frame)
+    if not (hasattr(frame, "__arrow_c_stream__") or hasattr(frame, "__dataframe__")):
+        raise TypeError(
+            f"ms() takes a Polars, pandas, Arrow or DuckDB table, not {type(frame).__name__}."
+        )
+    import pyarrow as pa
+
+    return MultiState(pl.DataFrame(pa.table(frame)))

@@ -1,0 +1,226 @@
+"""Where subjects are on the study's clock."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+from polars_ms.estimators import calendar
+from polars_ms.estimators.length_of_stay import Horizon, length_of_stay
+from polars_ms.estimators.process import Method, Question
+from polars_ms.estimators.pseudo import pseudo_values
+from polars_ms.inference.settings import Band, BandTransform, Variance
+from polars_ms.namespace.base import Frame, Namespace
+from polars_ms.namespace.parameters import documented
+from polars_ms.options import CensoringOption, Column, Columns, Options, States, Targets, Times
+
+
+class Calendar(Namespace[Frame]):
+    @documented
+    def nelson_aalen(
+        self,
+        *,
+        by: Columns | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        censoring: CensoringOption = None,
+        times: Times | None = None,
+        variance: Variance | None = "auto",
+        confidence_level: float = 0.95,
+        band: Band | None = None,
+        band_range: tuple[float, float] | None = None,
+        band_transform: BandTransform = "auto",
+        n_resamples: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Frame:
+        """The cumulative hazard of each transition, on the study's clock.
+
+        Examples
+        --------
+        >>> stays.ms.nelson_aalen(times=4).select("from_state", "to_state", "estimate", "se")
+        shape: (3, 4)
+        ┌────────────┬──────────┬──────────┬──────────┐
+        │ from_state ┆ to_state ┆ estimate ┆ se       │
+        │ ---        ┆ ---      ┆ ---      ┆ ---      │
+        │ str        ┆ str      ┆ f64      ┆ f64      │
+        ╞════════════╪══════════╪══════════╪══════════╡
+        │ ill        ┆ dead     ┆ 0.0      ┆ 0.0      │
+        │ well       ┆ dead     ┆ 0.333333 ┆ 0.272166 │
+        │ well       ┆ ill      ┆ 0.45     ┆ 0.280847 │
+        └────────────┴──────────┴──────────┴──────────┘
+        """
+        options = Options.of(locals(), ("robust", "greenwood", "aalen"))
+        return self._result(calendar.nelson_aalen(self._lazy, options))
+
+    @documented
+    def state_occupation(
+        self,
+        state: Targets | None = None,
+        *,
+        by: Columns | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        censoring: CensoringOption = None,
+        times: Times | None = None,
+        variance: Variance | None = "auto",
+        confidence_level: float = 0.95,
+        band: Band | None = None,
+        band_range: tuple[float, float] | None = None,
+        band_transform: BandTransform = "auto",
+        n_resamples: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Frame:
+        """The chance of being in each state at each time (Aalen-Johansen).
+
+        The estimate and its robust errors hold without the Markov property. `at_risk` counts those
+        in the state just before the time, and `events` the moves into it.
+
+        Examples
+        --------
+        >>> stays.ms.state_occupation(["dead", {"well", "ill"}], times=4).select("state", "estimate")
+        shape: (2, 2)
+        ┌──────────┬──────────┐
+        │ state    ┆ estimate │
+        │ ---      ┆ ---      │
+        │ str      ┆ f64      │
+        ╞══════════╪══════════╡
+        │ dead     ┆ 0.2      │
+        │ ill+well ┆ 0.8      │
+        └──────────┴──────────┘
+        """
+        options = Options.of(locals(), ("robust", "greenwood", "aalen"))
+        return self._result(calendar.probabilities(self._lazy, Question.of(state), options))
+
+    @documented
+    def transition_probability(
+        self,
+        state: Targets | None = None,
+        *,
+        given: States,
+        s: float = 0,
+        method: Method = "titman",
+        by: Columns | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        censoring: CensoringOption = None,
+        times: Times | None = None,
+        variance: Variance | None = "auto",
+        confidence_level: float = 0.95,
+        band: Band | None = None,
+        band_range: tuple[float, float] | None = None,
+        band_transform: BandTransform = "auto",
+        n_resamples: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Frame:
+        """The chance of being in a state at each time, given the state held at `s`.
+
+        Examples
+        --------
+        >>> later = stays.ms.transition_probability("dead", given="ill", s=3, times=[4, 6])
+        >>> later.select("state", "time", "estimate", "se")
+        shape: (2, 4)
+        ┌───────┬──────┬──────────┬──────────┐
+        │ state ┆ time ┆ estimate ┆ se       │
+        │ ---   ┆ ---  ┆ ---      ┆ ---      │
+        │ str   ┆ f64  ┆ f64      ┆ f64      │
+        ╞═══════╪══════╪══════════╪══════════╡
+        │ dead  ┆ 4.0  ┆ 0.0      ┆ 0.0      │
+        │ dead  ┆ 6.0  ┆ 0.5      ┆ 0.353553 │
+        └───────┴──────┴──────────┴──────────┘
+        """
+        options = Options.of(locals(), ("robust", "greenwood", "aalen"))
+        if given is None:
+            raise ValueError("given must name a state. For everyone, use state_occupation().")
+        question = Question.of(state, given, s, method)
+        return self._result(calendar.probabilities(self._lazy, question, options))
+
+    @documented
+    def length_of_stay(
+        self,
+        state: Targets | None = None,
+        *,
+        tau: float,
+        given: States | None = None,
+        s: float = 0,
+        method: Method = "titman",
+        utilities: Mapping[Any, float] | None = None,
+        by: Columns | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        censoring: CensoringOption = None,
+        variance: Variance | None = "auto",
+        confidence_level: float = 0.95,
+        n_resamples: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Frame:
+        """The expected time in a state from `s` to `tau`, overall or given the state held at `s`.
+
+        `n` counts the subjects who are in `given` at `s`, or all of them.
+
+        Examples
+        --------
+        >>> stays.ms.length_of_stay(tau=6).select("state", "estimate", "se", "n")
+        shape: (3, 4)
+        ┌───────┬──────────┬──────────┬─────┐
+        │ state ┆ estimate ┆ se       ┆ n   │
+        │ ---   ┆ ---      ┆ ---      ┆ --- │
+        │ str   ┆ f64      ┆ f64      ┆ i64 │
+        ╞═══════╪══════════╪══════════╪═════╡
+        │ dead  ┆ 0.8      ┆ 0.521536 ┆ 5   │
+        │ ill   ┆ 2.0      ┆ 0.8      ┆ 5   │
+        │ well  ┆ 3.2      ┆ 0.715542 ┆ 5   │
+        └───────┴──────────┴──────────┴─────┘
+        """
+        options, horizon = Options.of(locals()), Horizon.of(state, tau, given, s, method, utilities)
+        return self._result(length_of_stay(self._lazy, horizon, options))
+
+    @documented
+    def pseudo_values(
+        self,
+        state: Targets | None = None,
+        *,
+        times: Times | None = None,
+        tau: float | None = None,
+        by: Columns | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        censoring: CensoringOption = None,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Frame:
+        """Each subject's pseudo-value, as `id, state, time, pseudo`, to regress on covariates.
+
+        Parameters
+        ----------
+        times
+            For occupation at these times.
+        tau
+            Instead, for the length of stay from 0 to this time.
+        cluster
+            Changes no value. It is returned as the column `cluster`, for the regression's errors.
+
+        Examples
+        --------
+        >>> stays.ms.pseudo_values("dead", tau=6).head(2)
+        shape: (2, 4)
+        ┌─────┬───────┬──────┬────────┐
+        │ id  ┆ state ┆ time ┆ pseudo │
+        │ --- ┆ ---   ┆ ---  ┆ ---    │
+        │ i64 ┆ str   ┆ f64  ┆ f64    │
+        ╞═════╪═══════╪══════╪════════╡
+        │ 1   ┆ dead  ┆ 6.0  ┆ 1.0    │
+        │ 2   ┆ dead  ┆ 6.0  ┆ 3.0    │
+        └─────┴───────┴──────┴────────┘
+        """
+        options = Options.of(locals())
+        if (times is None) == (tau is None):
+            raise ValueError("Give times= for occupation or tau= for length of stay, but not both.")
+        horizon = None if tau is None else Horizon.of(state, tau)
+        return self._result(pseudo_values(self._lazy, Question.of(state), horizon, options))

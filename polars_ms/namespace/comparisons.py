@@ -1,0 +1,170 @@
+"""Tests between groups, and of the Markov property."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any, Literal, get_args
+
+from polars_ms import arguments
+from polars_ms.estimators.cells import comparison_roles
+from polars_ms.estimators.length_of_stay import Horizon
+from polars_ms.estimators.length_of_stay_test import Test, length_of_stay_test
+from polars_ms.estimators.markov_test import markov_test
+from polars_ms.estimators.process import Method
+from polars_ms.estimators.waiting_test import waiting_test
+from polars_ms.inference.contrasts import Interval
+from polars_ms.inference.settings import Alternative, Variance
+from polars_ms.namespace.base import Frame, Namespace
+from polars_ms.namespace.parameters import documented
+from polars_ms.options import CensoringOption, Column, Columns, Options, States, Targets, Times
+from polars_ms.stays.spells import Visits
+from polars_ms.stays.states import state_names
+
+
+class Comparisons(Namespace[Frame]):
+    @documented
+    def length_of_stay_test(
+        self,
+        state: Targets | None = None,
+        *,
+        group: Column,
+        tau: float,
+        given: States | None = None,
+        s: float = 0,
+        method: Method = "titman",
+        strata: Columns | None = None,
+        reference: object = None,
+        alternative: Alternative = "two-sided",
+        interval: Interval = "wald",
+        utilities: Mapping[Any, float] | None = None,
+        by: Columns | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        censoring: CensoringOption = None,
+        variance: Variance | None = "auto",
+        confidence_level: float = 0.95,
+        n_resamples: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Frame:
+        """The difference in expected length of stay: each group minus the reference.
+
+        Parameters
+        ----------
+        reference
+            A level of `group`. By default the first.
+        alternative
+            "two-sided", or whether the difference is "less" or "greater" than 0. A one-sided test
+            has a one-sided interval.
+        interval
+            "wald", "bootstrap" (percentile) or "bootstrap-t". The p-value comes from the same
+            distribution. Resampling is within group and stratum.
+
+        Examples
+        --------
+        >>> test = bmt.ms.length_of_stay_test("relapse or death", group="disease", tau=730)
+        >>> test.select("group", "reference", "estimate", "p_value")
+        shape: (2, 4)
+        ┌──────────┬───────────┬─────────────┬──────────┐
+        │ group    ┆ reference ┆ estimate    ┆ p_value  │
+        │ ---      ┆ ---       ┆ ---         ┆ ---      │
+        │ enum     ┆ enum      ┆ f64         ┆ f64      │
+        ╞══════════╪═══════════╪═════════════╪══════════╡
+        │ AML low  ┆ ALL       ┆ -138.573187 ┆ 0.013318 │
+        │ AML high ┆ ALL       ┆ 96.411998   ┆ 0.11091  │
+        └──────────┴───────────┴─────────────┴──────────┘
+        """
+        options = Options.of(locals())
+        test = Test(
+            Horizon.of(state, tau, given, s, method, utilities),
+            reference,
+            arguments.one_of(alternative, get_args(Alternative), "alternative"),
+            arguments.one_of(interval, get_args(Interval), "interval"),
+        )
+        roles = comparison_roles(self._lazy, group, strata, options)
+        return self._result(length_of_stay_test(self._lazy, test, roles, options))
+
+    @documented
+    def waiting_time_test(
+        self,
+        state: States | None = None,
+        *,
+        group: Column,
+        strata: Columns | None = None,
+        to: States | None = None,
+        visit: int | Literal["all"] = "all",
+        after: States | None = None,
+        exact: bool = False,
+        by: Columns | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        censoring: CensoringOption = "state",
+        variance: Variance | None = "auto",
+        n_resamples: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Frame:
+        """The censoring-weighted log-rank test that groups have the same hazard of leaving a state.
+
+        The censoring model is fitted within each group. With `censoring=None`, and no weights,
+        clusters or repeat visits, this is the classical test.
+
+        Examples
+        --------
+        >>> bmt.ms.waiting_time_test("platelets", group="disease", censoring=None)
+        shape: (1, 4)
+        ┌───────────┬───────────┬─────┬──────────┐
+        │ state     ┆ statistic ┆ df  ┆ p_value  │
+        │ ---       ┆ ---       ┆ --- ┆ ---      │
+        │ str       ┆ f64       ┆ i64 ┆ f64      │
+        ╞═══════════╪═══════════╪═════╪══════════╡
+        │ platelets ┆ 15.48983  ┆ 2   ┆ 0.000433 │
+        └───────────┴───────────┴─────┴──────────┘
+        """
+        options, visits = Options.of(locals()), Visits.of(state, visit, after)
+        roles = comparison_roles(self._lazy, group, strata, options)
+        exits, exact = state_names(to, "to"), arguments.flag(exact, "exact")
+        return self._result(waiting_test(self._lazy, visits, exits, exact, roles, options))
+
+    @documented
+    def markov_test(
+        self,
+        *,
+        landmarks: Times | None = None,
+        by: Columns | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        censoring: CensoringOption = None,
+        n_resamples: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Frame:
+        """For each transition, a test that its hazard does not depend on the state held earlier.
+
+        A small p-value speaks against `method="markov"`. The statistic is the mean of log-rank
+        chi-squares over the landmarks, and the p-value is from the wild bootstrap (Titman and Putter
+        2022). Both are null where the data hold no comparison, as for the exits from a first state.
+
+        Parameters
+        ----------
+        landmarks
+            The times at which the state is noted. By default, nine quantiles of the moves' times.
+
+        Examples
+        --------
+        >>> test = polars_ms.simulate.non_markov(2000).ms.markov_test(landmarks=[4, 5])
+        >>> test.filter(pl.col("p_value") < 0.01).select("from_state", "to_state")
+        shape: (1, 2)
+        ┌────────────┬──────────┐
+        │ from_state ┆ to_state │
+        │ ---        ┆ ---      │
+        │ str        ┆ str      │
+        ╞════════════╪══════════╡
+        │ healthy    ┆ ill      │
+        └────────────┴──────────┘
+        """
+        options = Options.of(locals())
+        chosen = None if landmarks is None else arguments.sorted_numbers(landmarks, "landmarks")
+        return self._result(markov_test(self._lazy, chosen, options))

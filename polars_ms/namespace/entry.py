@@ -1,0 +1,172 @@
+"""Whether and when a state is entered, from stays or from single inspections."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+from polars_ms import arguments
+from polars_ms.estimators import current_status
+from polars_ms.estimators.entry import Entry, EntryMethod, entry_probability
+from polars_ms.inference.settings import Band, BandTransform, Variance
+from polars_ms.namespace.base import Frame, Namespace
+from polars_ms.namespace.parameters import documented
+from polars_ms.options import CensoringOption, Column, Columns, Options, State, States, Times
+from polars_ms.stays.inspections import StateTree
+from polars_ms.stays.states import state_names
+
+
+class Entries(Namespace[Frame]):
+    @documented
+    def entry_probability(
+        self,
+        state: States | None = None,
+        *,
+        given: States | None = None,
+        method: EntryMethod = "ple",
+        normalize: bool = False,
+        by: Columns | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        censoring: CensoringOption = None,
+        times: Times | None = None,
+        variance: Variance | None = "auto",
+        confidence_level: float = 0.95,
+        band: Band | None = None,
+        band_range: tuple[float, float] | None = None,
+        band_transform: BandTransform = "auto",
+        n_resamples: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Frame:
+        """The chance of having gone on to a state by each time, among all who ever visit `given`.
+
+        "Ever" means by the end of follow-up. The last row, or `times=math.inf`, is the final value.
+
+        Parameters
+        ----------
+        given
+            The state that is visited first. By default there is no condition.
+        method
+            "ple", a ratio of product-limit estimates, or "fre", by fractional risk sets.
+        normalize
+            Divide by the final value, which gives the distribution of the entry time.
+
+        Examples
+        --------
+        >>> stays.ms.entry_probability("dead", given="ill", variance=None).select("time", "estimate")
+        shape: (3, 2)
+        ┌──────┬──────────┐
+        │ time ┆ estimate │
+        │ ---  ┆ ---      │
+        │ f64  ┆ f64      │
+        ╞══════╪══════════╡
+        │ 0.0  ┆ 0.0      │
+        │ 5.0  ┆ 0.25     │
+        │ 7.0  ┆ 1.0      │
+        └──────┴──────────┘
+        """
+        options, entry = Options.of(locals(), ()), Entry.of(state, given, method, normalize)
+        return self._result(entry_probability(self._lazy, entry, options))
+
+    @documented
+    def current_status_occupation(
+        self,
+        state: States | None = None,
+        *,
+        tree: Mapping[Any, States],
+        time: Column = "time",
+        status: Column = "state",
+        bandwidth: float | None = None,
+        by: Columns | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        times: Times | None = None,
+        variance: Variance | None = "auto",
+        confidence_level: float = 0.95,
+        n_resamples: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Frame:
+        """The chance of being in each state, when each subject is inspected once.
+
+        This is the estimator of Datta and Sundaram (2006). The frame has one row a subject.
+
+        Examples
+        --------
+        >>> seen, tree = polars_ms.simulate.current_status(1000), {0: [1, 2], 1: [3, 4]}
+        >>> seen.ms.current_status_occupation([0, 1], tree=tree, times=1).select("state", "estimate")
+        shape: (2, 2)
+        ┌───────┬──────────┐
+        │ state ┆ estimate │
+        │ ---   ┆ ---      │
+        │ str   ┆ f64      │
+        ╞═══════╪══════════╡
+        │ 0     ┆ 0.499236 │
+        │ 1     ┆ 0.30972  │
+        └───────┴──────────┘
+        """
+        options = Options.of(locals(), ())
+        width = None if bandwidth is None else arguments.positive(bandwidth, "bandwidth")
+        design = current_status.Design(StateTree.of(tree), time, status, width)
+        names = state_names(state, "state")
+        return self._result(current_status.occupation(self._lazy, names, design, options))
+
+    @documented
+    def current_status_entry_probability(
+        self,
+        state: States | None = None,
+        *,
+        given: State | None = None,
+        tree: Mapping[Any, States],
+        time: Column = "time",
+        status: Column = "state",
+        method: EntryMethod = "ple",
+        normalize: bool = False,
+        bandwidth: float | None = None,
+        by: Columns | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        times: Times | None = None,
+        variance: Variance | None = "auto",
+        confidence_level: float = 0.95,
+        n_resamples: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Frame:
+        """As `entry_probability`, when each subject is inspected once.
+
+        These are the estimators of Anyaso-Samuel and Datta (2024). The last row, or
+        `times=math.inf`, is the final value.
+
+        Parameters
+        ----------
+        given
+            The state that is visited first. By default there is no condition.
+        method
+            "ple", a ratio of product-limit estimates, or "fre", by fractional risk sets.
+        normalize
+            Divide by the final value, which gives the distribution of the entry time.
+
+        Examples
+        --------
+        >>> seen, tree = polars_ms.simulate.current_status(1000), {0: [1, 2], 1: [3, 4]}
+        >>> entry = seen.ms.current_status_entry_probability(3, given=1, tree=tree, times=[2, 4])
+        >>> entry.select("state", "given", "time", "estimate")
+        shape: (2, 4)
+        ┌───────┬───────┬──────┬──────────┐
+        │ state ┆ given ┆ time ┆ estimate │
+        │ ---   ┆ ---   ┆ ---  ┆ ---      │
+        │ str   ┆ str   ┆ f64  ┆ f64      │
+        ╞═══════╪═══════╪══════╪══════════╡
+        │ 3     ┆ 1     ┆ 2.0  ┆ 0.300818 │
+        │ 3     ┆ 1     ┆ 4.0  ┆ 0.557847 │
+        └───────┴───────┴──────┴──────────┘
+        """
+        options = Options.of(locals(), ())
+        width = None if bandwidth is None else arguments.positive(bandwidth, "bandwidth")
+        design = current_status.Design(StateTree.of(tree), time, status, width)
+        entry = Entry.of(state, given, method, normalize)
+        return self._result(current_status.entry_probability(self._lazy, entry, design, options))

@@ -1,0 +1,157 @@
+"""Methods that describe a stays table, or draw a result."""
+
+from typing import Literal
+
+from polars_ms import arguments
+from polars_ms.estimators import tables
+from polars_ms.namespace.base import Frame, Namespace
+from polars_ms.namespace.parameters import documented
+from polars_ms.options import CensoringOption, Column, Columns, Options, States
+from polars_ms.plot import Chart, plot
+from polars_ms.stays.spells import Visits
+
+
+class Tables(Namespace[Frame]):
+    @documented
+    def check(
+        self,
+        *,
+        by: Columns | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        censoring: CensoringOption = None,
+    ) -> Frame:
+        """Every problem in the stays, as `id, row, problem, message`. Empty when all is well.
+
+        The estimators refuse exactly what this lists, given the same options. `row` counts from 0.
+
+        Examples
+        --------
+        >>> stays.slice(0, 2).with_columns(start=0).ms.check().select("id", "row", "problem")
+        shape: (1, 3)
+        ┌─────┬─────┬─────────┐
+        │ id  ┆ row ┆ problem │
+        │ --- ┆ --- ┆ ---     │
+        │ i64 ┆ i64 ┆ str     │
+        ╞═════╪═════╪═════════╡
+        │ 1   ┆ 1   ┆ overlap │
+        └─────┴─────┴─────────┘
+        """
+        return self._result(tables.problems(self._lazy, Options.of(locals())))
+
+    @documented
+    def transition_counts(
+        self,
+        *,
+        by: Columns | None = None,
+    ) -> Frame:
+        """How often each transition happens, as `from_state, to_state, n`.
+
+        A null `to_state` counts the visits that were censored. Splits are not counted.
+
+        Examples
+        --------
+        >>> stays.ms.transition_counts()
+        shape: (5, 3)
+        ┌────────────┬──────────┬─────┐
+        │ from_state ┆ to_state ┆ n   │
+        │ ---        ┆ ---      ┆ --- │
+        │ str        ┆ str      ┆ i64 │
+        ╞════════════╪══════════╪═════╡
+        │ ill        ┆ dead     ┆ 2   │
+        │ ill        ┆ null     ┆ 1   │
+        │ well       ┆ dead     ┆ 1   │
+        │ well       ┆ ill      ┆ 3   │
+        │ well       ┆ null     ┆ 1   │
+        └────────────┴──────────┴─────┘
+        """
+        return self._result(tables.transition_counts(self._lazy, Options.of(locals())))
+
+    @documented
+    def risk_sets(
+        self,
+        state: States | None = None,
+        *,
+        clock: Literal["waiting", "calendar"] = "waiting",
+        visit: int | Literal["all"] = "all",
+        after: States | None = None,
+        by: Columns | None = None,
+    ) -> Frame:
+        """Plain counts at each time that a stay ends: `state, time, at_risk, events, censored`.
+
+        Parameters
+        ----------
+        clock
+            Time since entering the state, or time on the study's clock.
+
+        Examples
+        --------
+        >>> stays.ms.risk_sets("ill")
+        shape: (3, 5)
+        ┌───────┬──────┬─────────┬────────┬──────────┐
+        │ state ┆ time ┆ at_risk ┆ events ┆ censored │
+        │ ---   ┆ ---  ┆ ---     ┆ ---    ┆ ---      │
+        │ str   ┆ f64  ┆ i64     ┆ i64    ┆ i64      │
+        ╞═══════╪══════╪═════════╪════════╪══════════╡
+        │ ill   ┆ 2.0  ┆ 3       ┆ 1      ┆ 0        │
+        │ ill   ┆ 3.0  ┆ 2       ┆ 1      ┆ 0        │
+        │ ill   ┆ 5.0  ┆ 1       ┆ 0      ┆ 1        │
+        └───────┴──────┴─────────┴────────┴──────────┘
+        """
+        options, visits = Options.of(locals()), Visits.of(state, visit, after)
+        arguments.one_of(clock, ("waiting", "calendar"), "clock")
+        if clock == "calendar" and (visits.number, visits.after) != (None, None):
+            raise ValueError("visit and after select visits, so they need clock='waiting'.")
+        return self._result(tables.risk_sets(self._lazy, visits, clock, options))
+
+    @documented
+    def censoring_weights(
+        self,
+        *,
+        by: Columns | None = None,
+        weights: Column | None = None,
+        censoring: CensoringOption = "state",
+    ) -> Frame:
+        """Each stay with its censoring weight, 1 / K, just before its start and its stop.
+
+        The columns are the five of the stays table, then `entry_weight, exit_weight`. Sampling
+        weights enter the fit, but are not multiplied in.
+
+        Examples
+        --------
+        >>> stays.ms.censoring_weights().filter(id=5).select("from_state", "^.*_weight$")
+        shape: (2, 3)
+        ┌────────────┬──────────────┬─────────────┐
+        │ from_state ┆ entry_weight ┆ exit_weight │
+        │ ---        ┆ ---          ┆ ---         │
+        │ str        ┆ f64          ┆ f64         │
+        ╞════════════╪══════════════╪═════════════╡
+        │ well       ┆ 1.0          ┆ 2.0         │
+        │ ill        ┆ 2.0          ┆ 4.0         │
+        └────────────┴──────────────┴─────────────┘
+        """
+        return self._result(tables.censoring_weights(self._lazy, Options.of(locals())))
+
+    @documented
+    def plot(
+        self,
+        *,
+        stacked: bool = False,
+    ) -> Chart:
+        """An Altair chart of a result. A LazyFrame is collected. Needs the `plot` extra.
+
+        Curves get their intervals and bands, a colour for each group and a panel for each state or
+        term. Other estimates get a forest plot, and `transition_counts` a diagram of the states.
+
+        Parameters
+        ----------
+        stacked
+            Stack occupation probabilities, with a panel for each group.
+
+        Examples
+        --------
+        >>> chart = stays.ms.state_occupation().ms.plot(stacked=True)
+        >>> chart.to_dict()["spec"]["mark"]["type"]
+        'area'
+        """
+        return plot(self._lazy.collect(), arguments.flag(stacked, "stacked"))

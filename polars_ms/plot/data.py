@@ -1,0 +1,75 @@
+"""A result's rows as a chart's data: labelled, thinned and inlined."""
+
+from collections.abc import Sequence
+
+import altair as alt
+import polars as pl
+
+from polars_ms.errors import DataError
+from polars_ms.stays.columns import by_name
+
+MAX_CURVES = 200
+_POINTS = 4000
+_LEAST_POINTS = 40
+_FIRST_RESULT_COLUMNS = ("state", "from_state", "term", "statistic", "time", "estimate")
+NUMBERS = ("time", "estimate", "lower", "upper", "band_lower", "band_upper")
+
+
+def key_columns(result: pl.DataFrame) -> tuple[list[str], list[str]]:
+    """The `by` columns, and the result's own keys, which come between those and the numbers."""
+    names = result.columns
+    first = min(names.index(name) for name in _FIRST_RESULT_COLUMNS if name in names)
+    last = min(names.index(name) for name in ("time", "estimate", "n") if name in names)
+    return names[:first], names[first:last]
+
+
+def label(names: Sequence[str], separator: str = ", ") -> pl.Expr:
+    parts = [by_name(name).cast(pl.String).fill_null("null") for name in names]
+    return pl.concat_str(parts, separator=separator) if parts else pl.lit("")
+
+
+def own_label(result: pl.DataFrame, keys: Sequence[str]) -> pl.Expr:
+    """Such as "ward → ICU", "3 given 1" or "Normal: Prednisone - Placebo"."""
+    joins = {"to_state": " → ", "given": " given ", "reference": " \N{MINUS SIGN} "}
+    keys = [key for key in keys if result[key].count()]
+    parts = [label(keys[:1])]
+    for key in keys[1:]:
+        parts += [pl.lit(joins.get(key, ": ")), label([key])]
+    return pl.concat_str(parts)
+
+
+def numbers(result: pl.DataFrame) -> list[pl.Expr]:
+    """Infinite limits, as of a one-sided interval, cannot be drawn."""
+    columns = [pl.col(name).cast(pl.Float64) for name in NUMBERS if name in result.columns]
+    return [pl.when(column.is_finite()).then(column) for column in columns]
+
+
+def thin(rows: pl.DataFrame, *, common_times: bool) -> pl.DataFrame:
+    """Keep the ends of each curve, and a point for each small step in time or in height."""
+    curve = ("colour", "panel")
+    n_curves = rows.select(curve).n_unique()
+    if n_curves > MAX_CURVES:
+        raise DataError(
+            f"There are {n_curves:,} curves, and a chart takes {MAX_CURVES}. Filter first."
+        )
+    rows = rows.drop_nulls(["time", "estimate"])
+    if len(rows) <= _POINTS:
+        return rows
+    steps = max(_POINTS // n_curves, _LEAST_POINTS) // 2 - 2
+    time = pl.col("time")
+    travelled = pl.col("estimate").diff().abs().fill_null(0).cum_sum()
+    if common_times:
+        travelled = pl.int_range(pl.len())
+    cell = sum(
+        (steps * (x - x.min()) / (x.max() - x.min())).fill_nan(0).floor() for x in (time, travelled)
+    )
+    assert isinstance(cell, pl.Expr)
+    return rows.filter((cell.ne_missing(cell.shift()) | (time == time.max())).over(curve))
+
+
+def inline(rows: pl.DataFrame) -> alt.InlineData:
+    return alt.InlineData(values=rows.to_dicts())
+
+
+def in_order(rows: pl.DataFrame, name: str) -> list[str]:
+    return rows[name].unique(maintain_order=True).to_list()

@@ -1,0 +1,1 @@
+"""Layouts, checks and risk sets, as Polars expressions."""

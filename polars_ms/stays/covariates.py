@@ -1,0 +1,56 @@
+"""Covariates as numbers: one column a term."""
+
+from collections.abc import Mapping
+
+import polars as pl
+
+from polars_ms.errors import DataError
+from polars_ms.stays.columns import Field, is_categorical
+from polars_ms.stays.spells import OPENS_VISIT
+from polars_ms.stays.states import Graph
+
+MAX_LEVELS = 50
+MAX_TERMS = 100
+NO_STATE = "(start)"
+
+
+def _entry_time(graph: Graph) -> pl.Expr:
+    return pl.when(OPENS_VISIT).then("start").forward_fill()
+
+
+def _previous_state(graph: Graph) -> pl.Expr:
+    names = pl.lit(pl.Series(graph.names)).gather(pl.col("state").shift())
+    return pl.when("first").then(pl.lit(NO_STATE)).when(OPENS_VISIT).then(names).forward_fill()
+
+
+# Covariates that are read from the history, unless the frame has a column of the name.
+HISTORY_COVARIATES = {"entry_time": _entry_time, "previous_state": _previous_state}
+
+
+def code_covariates(
+    rows: pl.DataFrame, covariates: Mapping[str, Field], *, full_first: bool = False
+) -> list[tuple[str, pl.Expr]]:
+    """Each term's name and values. Categories are coded against their first level.
+
+    With `full_first`, the first categorical covariate keeps all its levels, as it must in a model
+    without an intercept.
+    """
+    terms = []
+    for name, item in covariates.items():
+        if not is_categorical(item.dtype):
+            terms.append((item.name, pl.col(name).cast(pl.Float64)))
+            continue
+        levels = rows[name].unique().sort()
+        if len(levels) > MAX_LEVELS:
+            raise DataError(
+                f"The {item} has {len(levels):,} levels, and the limit is {MAX_LEVELS}. "
+                "Pool rare levels, or cast it to numbers if that is what it holds."
+            )
+        # A lone level is kept, so that the check for constant covariates can name it.
+        kept = levels if full_first or len(levels) == 1 else levels[1:]
+        full_first = False
+        for level, label in zip(kept, kept.cast(pl.String), strict=True):
+            terms.append((f"{item.name}[{label}]", (pl.col(name) == level).cast(pl.Float64)))
+    if len(terms) > MAX_TERMS:
+        raise DataError(f"The covariates make {len(terms):,} terms, and the limit is {MAX_TERMS}.")
+    return terms

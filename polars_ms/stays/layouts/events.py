@@ -1,0 +1,140 @@
+"""Event logs: one row for each subject, time and state entered."""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import polars as pl
+
+from polars_ms.errors import DataError, listed, quoted, warn
+from polars_ms.options import Column, Columns, States
+from polars_ms.stays.columns import require_states
+from polars_ms.stays.layouts.clock import Clock, Moment, Timing, find_moment
+from polars_ms.stays.layouts.common import WORK, carried, find_column, flag, guard, subject_keys
+from polars_ms.stays.states import is_blank, is_named, state_names, state_text
+
+# The working columns of a log. `ENDS` is true on an absorbing state and on a censoring marker.
+ID, STATE, ENDS, MARKER, FIRST = (
+    pl.col(WORK + n) for n in ("id", "state", "ends", "marker", "first")
+)
+TIME, END = Clock.raw("time"), Clock.raw("end")
+_LAST = FIRST.shift(-1, fill_value=True)
+
+
+@dataclass(frozen=True, eq=False)
+class EventColumns:
+    id: Column
+    time: Column
+    state: Column
+    end: Moment | None
+    by: Columns | None
+
+
+def from_events(
+    frame: pl.LazyFrame,
+    columns: EventColumns,
+    absorbing: States | None,
+    censored: States | None,
+    timing: Timing,
+) -> pl.LazyFrame:
+    ids, state = find_column(frame, columns.id, "id"), find_column(frame, columns.state, "state")
+    require_states(state.dtype, state.name)
+    final, markers = (
+        state_names(absorbing, "absorbing") or (),
+        state_names(censored, "censored") or (),
+    )
+    if both := sorted(set(final) & set(markers)):
+        raise ValueError(f"{listed(both)} cannot be both absorbing and censored.")
+    times = {"time": find_column(frame, columns.time, "time")}
+    if columns.end is not None:
+        times["end"] = find_moment(frame, columns.end, "end")
+    clock = Clock(frame, times, timing)
+    log = clock.frame.with_columns(
+        ids.expr.alias(WORK + "id"),
+        state.expr.alias(WORK + "state"),
+        is_named(state.expr, state.dtype, final + markers).alias(WORK + "ends"),
+        is_named(state.expr, state.dtype, markers).alias(WORK + "marker"),
+        *([] if columns.end is not None else [pl.lit(None, pl.Int64).alias(WORK + "end")]),
+    )
+    seen = state_text(STATE.unique(), state.dtype)
+    log = log.filter(
+        guard(seen, partial(_inspect_names, final + markers))
+        & flag(ID.is_null(), ID, "The id is null. Give every event an id.")
+        & flag(TIME.is_null(), ID, f"The {times['time']} is null. Give every event a time.")
+        & flag(is_blank(STATE, state.dtype), ID, f"The {state} is null or blank. Fill it in.")
+    )
+    log = in_order(log, subject_keys(frame, columns.by))
+    origin = clock.default_origin(TIME) if clock.origin is None else clock.origin
+    if origin is not None:
+        log = log.filter(flag(FIRST & origin.is_null(), ID, "The origin is null in the first row."))
+        origin = pl.when(FIRST).then(origin).forward_fill()
+    return to_stays(log, clock, origin, carried(frame, [ids, state, times["time"]]))
+
+
+def _inspect_names(declared: Sequence[str], seen: pl.Series) -> None:
+    """A misspelled absorbing state would quietly become a stay that lasts until the end."""
+    others = sorted(set(seen.drop_nulls().head(1000)) - set(declared))
+    for name in declared:
+        if alike := [
+            other for other in others if other.strip().casefold() == name.strip().casefold()
+        ]:
+            raise DataError(
+                f"One state seems to be spelled in several ways: {listed([name, *alike])}. Use one "
+                "spelling, in the data and in absorbing= or censored=."
+            )
+        if name not in seen and (near := difflib.get_close_matches(name, others, 1, 0.65)):
+            warn(f"No event is named {quoted(name)}. Did you mean {quoted(near[0])}?")
+
+
+def in_order(log: pl.LazyFrame, keys: Sequence[pl.Expr]) -> pl.LazyFrame:
+    """Sort by subject and time, keeping the log's order in ties, and mark first events."""
+    changes = [key.ne_missing(key.shift()) for key in (*keys, ID)]
+    ordered = log.sort(*keys, ID, TIME, maintain_order=True)
+    return ordered.with_columns(pl.any_horizontal(changes).alias(WORK + "first"))
+
+
+def to_stays(
+    log: pl.LazyFrame, clock: Clock, origin: pl.Expr | None, others: Sequence[pl.Expr]
+) -> pl.LazyFrame:
+    """Each event in an ordered log opens a stay, which the next event closes."""
+    place = pl.int_range(pl.len())
+    over = pl.when(FIRST).then(False).when(ENDS.shift()).then(True).forward_fill()
+    # The end of follow-up may be recorded on any of the subject's rows.
+    end = END.gather(pl.when(FIRST | END.is_not_null()).then(place).forward_fill())
+    moves = ~_LAST & ~MARKER.shift(-1) & (STATE.shift(-1) != STATE)
+    late, stop, to, zero, last = (pl.col(WORK + n) for n in ("late", "stop", "to", "zero", "last"))
+    log = log.with_columns(
+        over.alias(WORK + "late"),
+        pl.when(_LAST).then(end).otherwise(TIME.shift(-1)).alias(WORK + "stop"),
+        pl.when(moves).then(STATE.shift(-1)).alias(WORK + "to"),
+        (_LAST | MARKER.shift(-1)).alias(WORK + "last"),
+        *([] if origin is None else [origin.alias(WORK + "zero")]),
+    )
+    stays = ~late & ~ENDS
+    checks = (
+        flag(
+            stays & stop.is_null(),
+            ID,
+            "The last stay is still open, and nothing says when follow-up ended. Give end= (a "
+            "column, an expression or a value), or name the state in absorbing= if it is final.",
+        )
+        & flag(
+            stays & (stop < TIME), ID, "The last event is after end=. Correct the one or the other."
+        )
+        & flag(late, ID, "An event after absorption or censoring was left out.", refuse=False)
+        & flag(
+            FIRST & ENDS, ID, "The first event ends follow-up, so there is no stay.", refuse=False
+        )
+    )
+    # A state repeated at one timestamp is replaced by its repeat.
+    replaced = to.is_null() & ~last & (stop == TIME)
+    start, stop = (clock.since(time, None if origin is None else zero) for time in (TIME, stop))
+    return log.filter(checks & stays & ~replaced).select(
+        ID.alias("id"),
+        STATE.alias("from_state"),
+        to.alias("to_state"),
+        start.alias("start"),
+        stop.alias("stop"),
+        *others,
+    )

@@ -1,0 +1,114 @@
+"""From the user's rows to checked histories in working columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from polars_ms.codes import CENSORED, SPLIT
+from polars_ms.stays.checks import fault_table, find_faults, refuse
+from polars_ms.stays.columns import Roles
+from polars_ms.stays.ordering import IS_LAST, order_rows
+from polars_ms.stays.rounding import Rounding, find_rounding
+from polars_ms.stays.states import Graph, encode_states, warn_of_censor_words
+
+
+@dataclass(frozen=True, eq=False)
+class Stays:
+    """Checked histories, sorted by group, subject and time.
+
+    `rows` has `id, row, group, state, to, start, stop, first` and the columns of `roles`. Each
+    history ends in an absorbing state or in a row whose `to` is CENSORED.
+    """
+
+    rows: pl.DataFrame
+    groups: pl.DataFrame  # Row g holds the keys of group g.
+    graph: Graph
+    rounding: Rounding
+    roles: Roles
+
+
+def number_groups(rows: pl.DataFrame, keys: Sequence[str]) -> tuple[pl.Series, pl.DataFrame]:
+    """Number the distinct keys in sorted order. A null is a key like any other."""
+    if not keys:
+        return pl.zeros(len(rows), pl.UInt32, eager=True).rename("group"), pl.DataFrame(
+            {"all": [0]}
+        )
+    groups = rows.lazy().select(keys).unique().collect().sort(keys)
+    numbered = rows.select(keys).join(
+        groups.with_row_index("group"), on=keys, how="left", nulls_equal=True, maintain_order="left"
+    )
+    return numbered["group"], groups
+
+
+def _arrange(selected: pl.DataFrame, roles: Roles) -> Stays:
+    rows, graph = encode_states(selected)
+    rounding = find_rounding(rows, ("start", "stop"))
+    group, groups = number_groups(rows, list(roles.keys))
+    rows = rows.with_row_index("row").with_columns(pl.col("start", "stop").cast(pl.Float64))
+    rows = rounding.merge(rows.rechunk(), ("start", "stop"))
+    if len(groups) > 1:
+        rows = order_rows(rows.with_columns(group), ["group", "id"])
+    else:
+        rows = order_rows(rows, ["id"]).with_columns(group)
+    warn_of_censor_words(graph.names[state] for state in graph.absorbing)
+    return Stays(rows, groups, graph, rounding, roles)
+
+
+def list_problems(selected: pl.DataFrame, roles: Roles, schema: pl.Schema) -> pl.DataFrame:
+    stays = _arrange(selected, roles)
+    return fault_table(find_faults(stays.rows, stays.graph, roles), schema)
+
+
+def prepare(selected: pl.DataFrame, roles: Roles, *, join_splits: bool = True) -> Stays:
+    """Check the rows, and put them in the form that every estimator starts from."""
+    stays = _arrange(selected, roles)
+    refuse(find_faults(stays.rows, stays.graph, roles), "\n.ms.check() lists every row at fault.")
+    rows = stays.rows.with_columns(
+        to=pl.when((pl.col("to") == CENSORED) & ~IS_LAST)
+        .then(pl.lit(SPLIT, pl.Int8))
+        .otherwise("to")
+    )
+    if join_splits:
+        rows = _join_splits(rows, list(roles.varying))
+    rows = _censor_on_entry(rows, stays.graph)
+    return Stays(rows, stays.groups, stays.graph, stays.rounding, roles)
+
+
+def _join_splits(rows: pl.DataFrame, varying: Sequence[str]) -> pl.DataFrame:
+    """Undo every split across which nothing that the method reads changes."""
+    if not (rows["to"] == SPLIT).any():
+        return rows
+    unchanged = pl.all_horizontal(True, *(pl.col(c).eq_missing(pl.col(c).shift()) for c in varying))
+    instant = pl.col("start") == pl.col("stop")
+    continues = (pl.col("to") == SPLIT).shift(fill_value=False)
+    # A value that holds for no time is skipped first, so that its neighbours can be compared.
+    for redundant in (instant, unchanged) if varying else (unchanged,):
+        joined = continues & redundant
+        ends = ~joined.shift(-1, fill_value=False)
+        rows = (
+            rows.with_columns(
+                pl.when(ends).then(pl.col("stop", "to")).backward_fill(), keep=~joined
+            )
+            .filter("keep")
+            .drop("keep")
+        )
+    return rows
+
+
+def _censor_on_entry(rows: pl.DataFrame, graph: Graph) -> pl.DataFrame:
+    """Give a history that ends by entering a transient state its stay of length zero there."""
+    ends_open = pl.all_horizontal(
+        IS_LAST, pl.col("to") >= 0, *(pl.col("to") != s for s in graph.absorbing)
+    )
+    places = rows.select(pl.arg_where(ends_open)).to_series()
+    if places.is_empty():
+        return rows
+    source = pl.concat([pl.int_range(len(rows), dtype=places.dtype, eager=True), places]).sort()
+    added = pl.lit(source.eq_missing(source.shift()))
+    return rows[source].with_columns(
+        state=pl.when(added).then("to").otherwise("state"),
+        to=pl.when(added).then(pl.lit(CENSORED, pl.Int8)).otherwise("to"),
+        start=pl.when(added).then("stop").otherwise("start"),
+        first=pl.col("first") & ~added,
+    )

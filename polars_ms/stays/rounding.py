@@ -1,0 +1,64 @@
+"""The one rule for times that differ by rounding error alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
+
+import polars as pl
+
+_RELATIVE = 1e-12
+_RELATIVE_FLOAT32 = 2.4e-7
+
+
+@dataclass(frozen=True)
+class Rounding:
+    tolerance: float  # Times this close are one time.
+    whole: bool  # Every time is a whole number, so there is no error to remove.
+
+    def merge(self, rows: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
+        """Give times that are equal but for rounding one value, the smallest of them."""
+        if self.whole:
+            return rows
+        times = pl.concat([rows[name] for name in columns]).rename("time")
+        step = pl.col("time").diff()
+        ordered = times.filter(times.is_finite()).sort().to_frame()
+        near = (
+            ordered.with_columns(previous=pl.col("time").shift())
+            .filter((step > 0) & (step <= self.tolerance))
+            .with_columns(
+                anchor=_first_where(pl.col("previous").ne_missing(pl.col("time").shift()))
+            )
+        )
+        if near.is_empty():
+            return rows
+        # Dense times could chain into one long tie, so a tie is cut when it grows too wide.
+        part = ((pl.col("time") - pl.col("anchor")) / (4 * self.tolerance)).floor()
+        merged = (
+            pl.when(part == 0).then("anchor").otherwise(pl.col("time").min().over("anchor", part))
+        )
+        old, new = near.select("time", merged=merged)
+        return rows.with_columns(pl.col(columns).replace(old, new))
+
+
+def _first_where(opens: pl.Expr) -> pl.Expr:
+    return pl.when(opens).then("previous").forward_fill()
+
+
+def find_rounding(rows: pl.DataFrame, columns: Sequence[str]) -> Rounding:
+    """The tolerance scales with the data, so that the unit of time does not matter."""
+    given = [rows[name] for name in columns]
+    if all(column.dtype.is_integer() for column in given):
+        ends = [
+            abs(cast(int, end or 0)) for column in given for end in (column.min(), column.max())
+        ]
+        return Rounding(min(_RELATIVE * max(*ends, 1), 0.25), whole=True)
+    sizes = pl.concat([column.cast(pl.Float64) for column in given]).abs()
+    sizes = sizes.filter(sizes.is_finite() & (sizes > 0))
+    largest = cast(float, sizes.max() or 1.0)
+    if (sizes == sizes.floor()).all():
+        return Rounding(min(_RELATIVE * largest, 0.25), whole=True)
+    # A stand-in for "never", such as 1e99, must not blur the ordinary times.
+    if 2 * (sizes < largest / 1000).sum() > len(sizes):
+        largest = 1000 * cast(float, sizes.median())
+    coarse = any(column.dtype == pl.Float32 for column in given)
+    return Rounding((_RELATIVE_FLOAT32 if coarse else _RELATIVE) * largest, whole=False)

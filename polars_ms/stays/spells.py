@@ -1,0 +1,133 @@
+"""Rows as spells at risk, on the waiting clock or the calendar.
+
+A spell is at risk on (enter, leave]. `enter` is minus infinity for a spell that is at risk from the
+very start of its clock, so that an event at that instant counts. `place` is its row in the stays.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import polars as pl
+
+from polars_ms import arguments
+from polars_ms.codes import CENSORED, SPLIT
+from polars_ms.options import States
+from polars_ms.stays.ordering import IS_LAST, STATE_AFTER
+from polars_ms.stays.prepare import Stays
+from polars_ms.stays.states import state_names
+
+_PLACE = pl.int_range(pl.len(), dtype=pl.UInt32)
+OPENS_VISIT = (pl.col("to") != SPLIT).shift(fill_value=True)
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Which visits a waiting-time method reads."""
+
+    states: tuple[str, ...] | None
+    number: int | None = None
+    after: tuple[str, ...] | None = None
+
+    @classmethod
+    def of(cls, state: States | None, visit: int | Literal["all"], after: States | None) -> Self:
+        if isinstance(state, set | frozenset):
+            raise TypeError("Waiting times are for single states. Pass a list to get each of them.")
+        number = None if visit == "all" else arguments.whole_number(visit, "visit ('all' or)", 1)
+        return cls(state_names(state, "state"), number, state_names(after, "after"))
+
+
+def is_any(column: str, codes: Sequence[int]) -> pl.Expr:
+    """Like `is_in`, and several times faster for the usual one or two codes."""
+    if 0 < len(codes) <= 4:
+        return pl.any_horizontal(pl.col(column) == code for code in codes)
+    return pl.col(column).is_in(list(codes))
+
+
+def count_earlier(marks: pl.Expr) -> pl.Expr:
+    """How many of the subject's earlier rows are marked."""
+    total = marks.cum_sum() - marks.cast(pl.UInt32)
+    return total - pl.when("first").then(total).forward_fill()
+
+
+def waiting_spells(stays: Stays, visits: Visits) -> pl.DataFrame:
+    """`place, group, state, to, enter, leave`, and `shift`: when the visit began."""
+    states = stays.graph.transient_codes(visits.states)
+    keep = is_any("state", states)
+    if visits.after is not None:
+        ended = is_any("state", stays.graph.transient_codes(visits.after, "after"))
+        keep &= count_earlier(ended & (pl.col("to") >= 0)) > 0
+    if visits.number is not None:
+        keep &= pl.any_horizontal(
+            (pl.col("state") == state)
+            & (count_earlier((pl.col("state") == state) & (pl.col("to") >= 0)) == visits.number - 1)
+            for state in states
+        )
+    rows = stays.rows.select("group", "state", "to", "start", "stop", place=_PLACE, keep=keep)
+    shift = pl.when(OPENS_VISIT).then("start").forward_fill()
+    spells = (
+        rows.filter("keep")
+        .with_columns(shift=shift)
+        .select(
+            "place",
+            "group",
+            "state",
+            "to",
+            "shift",
+            enter=pl.when(OPENS_VISIT).then(-math.inf).otherwise(pl.col("start") - pl.col("shift")),
+            leave=pl.col("stop") - pl.col("shift"),
+        )
+    )
+    return stays.rounding.merge(spells, ("enter", "leave"))
+
+
+def calendar_spells(rows: pl.DataFrame) -> pl.DataFrame:
+    """`place, group, state, to, enter, leave`, with `start` and `first`.
+
+    The moves of one instant collapse into one. Those who start at a group's earliest time are at
+    risk at that time; later entrants are at risk only after theirs.
+    """
+    earliest = pl.col("start").min()
+    if rows["group"][0] != rows["group"][-1]:
+        earliest = earliest.over("group")
+    spells = rows.select(
+        "group",
+        "state",
+        "to",
+        "start",
+        "first",
+        place=_PLACE,
+        enter=pl.when(pl.col("first") & (pl.col("start") == earliest))
+        .then(-math.inf)
+        .otherwise("start"),
+        leave="stop",
+    )
+    at_risk = pl.col("enter") < pl.col("leave")
+    if spells.select(at_risk.all()).item():
+        return spells
+    ends_instant = IS_LAST | (pl.col("leave") != pl.col("leave").shift(-1))
+    settled = pl.when(ends_instant).then(STATE_AFTER).backward_fill()
+    to = (
+        pl.when(pl.col("to") == CENSORED)
+        .then("to")
+        .when(settled == pl.col("state"))
+        .then(pl.lit(SPLIT, pl.Int8))
+        .otherwise(settled)
+    )
+    spells = spells.with_columns(to=to, subject=pl.col("first").cum_sum())
+    return (
+        spells.filter(at_risk | (pl.col("to") == CENSORED))
+        .with_columns(first=pl.col("subject").ne_missing(pl.col("subject").shift()))
+        .drop("subject")
+    )
+
+
+def spells_after(spells: pl.DataFrame, s: float) -> pl.DataFrame:
+    """Calendar spells cut at `s`. `held` is the subject's state at `s`, or -1 if not in view."""
+    at_s = pl.col("start") <= s
+    subject_opens = at_s | pl.col("first")
+    return spells.filter(pl.col("leave") > s).with_columns(
+        enter=pl.when(at_s).then(-math.inf).otherwise("start"),
+        held=pl.when(subject_opens).then(pl.when(at_s).then("state").otherwise(-1)).forward_fill(),
+    )

@@ -1,0 +1,160 @@
+"""State names: how they are spelled, coded as small integers, and connected."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import polars as pl
+
+from polars_ms.arguments import several
+from polars_ms.codes import CENSORED
+from polars_ms.errors import DataError, listed, quoted, suggestion, warn
+
+MAX_STATES = 100
+_CENSOR_WORDS = frozenset({"censored", "censor", "cens", "na", "n/a", "nan", "null"})
+
+
+def state_name(value: object, argument: str = "state") -> str:
+    """A state as it is shown in results, so that 1, 1.0 and "1" are one state."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, str):
+        return value
+    if isinstance(value, Real):
+        return str(int(float(value))) if float(value).is_integer() else str(value)
+    raise TypeError(f"{argument} takes state names (text or integers), not {quoted(value)}.")
+
+
+def state_names(values: object, argument: str) -> tuple[str, ...] | None:
+    """One state or a collection, as sorted and distinct names."""
+    if values is None:
+        return None
+    if not (names := sorted({state_name(value, argument) for value in several(values)})):
+        raise ValueError(f"{argument} is empty. Name at least one state, or leave it out.")
+    return tuple(names)
+
+
+def state_text(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """The expression form of `state_name`. Blanks and NaN are null."""
+    if dtype.is_float():
+        return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    text = column.cast(pl.String)
+    return text if dtype.is_integer() else pl.when(text.str.strip_chars() != "").then(text)
+
+
+def is_blank(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    if dtype == pl.String:
+        return (column.str.strip_chars_start() == "").fill_null(True)
+    return column.is_null() if dtype.is_integer() else state_text(column, dtype).is_null()
+
+
+def is_named(column: pl.Expr, dtype: pl.DataType, names: Sequence[str]) -> pl.Expr:
+    text = column if dtype == pl.String else state_text(column, dtype)
+    return pl.any_horizontal(False, *(text == name for name in names))
+
+
+@dataclass(frozen=True)
+class Graph:
+    """The states of a whole frame, in sorted order, and the moves seen between them."""
+
+    names: tuple[str, ...]
+    transient: tuple[int, ...]
+    edges: tuple[tuple[int, int], ...]
+
+    @property
+    def absorbing(self) -> list[int]:
+        return [state for state in range(len(self.names)) if state not in self.transient]
+
+    def code(self, name: str, argument: str = "state") -> int:
+        if name not in self.names:
+            hint = suggestion(name, self.names)
+            raise DataError(f"{argument}: there is no state {quoted(name)} in the data. {hint}")
+        return self.names.index(name)
+
+    def codes(self, names: Iterable[str], argument: str = "state") -> list[int]:
+        return [self.code(name, argument) for name in names]
+
+    def transient_codes(self, names: Sequence[str] | None, argument: str = "state") -> list[int]:
+        """The named states, or all that can be left. An absorbing one is refused."""
+        if names is None:
+            return list(self.transient)
+        for name in names:
+            if self.code(name, argument) not in self.transient:
+                choices = listed([self.names[state] for state in self.transient], 12)
+                raise DataError(
+                    f"{argument}: {quoted(name)} is absorbing, as it never appears in from_state. "
+                    f"Choose a state that subjects stay in: {choices}."
+                )
+        return self.codes(names, argument)
+
+    def destinations(self, state: int) -> list[int]:
+        return [to for source, to in self.edges if source == state]
+
+    def require_move(self, state: int, to: Sequence[str]) -> None:
+        destinations = [self.names[code] for code in self.destinations(state)]
+        if not set(to) & set(destinations):
+            raise DataError(
+                f"to: nobody moves from {quoted(self.names[state])} to {listed(to)}. "
+                f"The choices are {listed(destinations, 12) or 'none'}."
+            )
+
+    def reachable(self, states: Iterable[int]) -> set[int]:
+        """These states, and all that can follow them."""
+        found = set(states)
+        while new := {to for source, to in self.edges if source in found} - found:
+            found |= new
+        return found
+
+    def clashing_spellings(self) -> list[list[str]]:
+        """Sets of names that differ only in case or padding."""
+        spellings = defaultdict(list)
+        for name in self.names:
+            spellings[" ".join(name.casefold().split())].append(name)
+        return [names for names in spellings.values() if len(names) > 1]
+
+
+def warn_of_censor_words(absorbing: Iterable[str]) -> None:
+    if suspects := sorted(name for name in absorbing if name.strip().casefold() in _CENSOR_WORDS):
+        warn(
+            f"to_state holds {listed(suspects)}, which is taken as an absorbing state. If it marks "
+            f"censoring, say so with .ms.from_stays(censored={quoted(suspects[0])})."
+        )
+
+
+def encode_states(rows: pl.DataFrame) -> tuple[pl.DataFrame, Graph]:
+    """Replace `from_state` and `to_state` by the codes `state` and `to`."""
+    pairs = rows.lazy().select("from_state", "to_state").unique().collect()
+    named = pairs.select(state_text(pl.col(name), dtype) for name, dtype in pairs.schema.items())
+    distinct = pl.concat([named["from_state"], named["to_state"]]).drop_nulls().unique()
+    if len(distinct) > MAX_STATES:
+        raise DataError(
+            f"The data have {len(distinct):,} states, and the limit is {MAX_STATES}. Check that "
+            "from_state and to_state hold states rather than ids or times, or pool rare states."
+        )
+    names = tuple(sorted(distinct))
+    coded = named.select(pl.all().cast(pl.Enum(names)).to_physical().cast(pl.Int8))
+    graph = Graph(
+        names=names,
+        transient=tuple(sorted(coded["from_state"].drop_nulls().unique())),
+        edges=tuple(sorted(coded.drop_nulls().unique().rows())),
+    )
+    state, to = (recode(pairs[name], coded[name]) for name in ("from_state", "to_state"))
+    encoded = rows.with_columns(state=state, to=to.fill_null(CENSORED))
+    return encoded.drop("from_state", "to_state"), graph
+
+
+def recode(values: pl.Series, codes: pl.Series) -> pl.Expr:
+    """Look up a code for each value of the column that `values` came from."""
+    lookup: dict[Any, int | None] = dict(zip(values, codes, strict=True))
+    lookup.pop(None, None)
+    column = pl.col(values.name)
+    if not lookup:
+        return column.cast(pl.String).cast(pl.Int8)
+    if values.dtype.is_numeric() or values.dtype == pl.Boolean:
+        return column.replace_strict(lookup, default=None, return_dtype=pl.Int8)
+    # An Enum cast is several times faster than a general replacement of text.
+    levels = values.dtype if isinstance(values.dtype, pl.Enum) else pl.Enum(list(lookup))
+    table = pl.Series([lookup.get(level) for level in levels.categories], dtype=pl.Int8)
+    return pl.lit(table).gather(column.cast(levels).to_physical())
