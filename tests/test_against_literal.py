@@ -63,7 +63,9 @@ def test_occupation_and_hazards_follow_their_formulas(censoring, model, late, st
     close(ours(subjects).state_occupation(**options)["estimate"], [path[t][k] for k in study.states for t in study.times])
     steps = [study.hazards(t, range(len(subjects))) for t in study.times]
     for (source, to), curve in ours(subjects).nelson_aalen(**options).group_by("from_state", "to_state"):
-        close(curve["estimate"], np.cumsum([step.get((source, to), 0) for step in steps]))
+        held = any(study.at_risk(x, t) and x.state_before(t) == source for x in subjects for t in study.times)
+        hazard = np.cumsum([step.get((source, to), 0) for step in steps])
+        close(curve["estimate"], np.where(held, hazard, np.nan))
 
 
 @every_model
@@ -105,7 +107,7 @@ CURVES = {
     "occupation": lambda ms, **o: ms.state_occupation(TARGETS, times=[0, 3, 7], **o),
     "titman": lambda ms, **o: ms.transition_probability(TARGETS, given="a", s=2, times=[2, 4, 7], **o),
     "markov": lambda ms, **o: ms.transition_probability(given=["a", "b"], s=1, method="markov", times=[1, 5], **o),
-    "utilities": lambda ms, **o: ms.length_of_stay(tau=15, given="b", s=2, utilities={"a": 1, "c": 0.4}, **o),
+    "utilities": lambda ms, **o: ms.length_of_stay(tau=15, given=["a", "b"], s=2, utilities={"a": 1, "c": 0.4}, **o),
 }
 
 

@@ -41,11 +41,18 @@ occupation <- function(fit, at = times) {
   s <- summary(fit, times = at)
   list(time = at, estimate = t(s$pstate), se = t(s$std.err), at_risk = t(s$n.risk), events = t(s$n.event))
 }
-fit <- function(data, ...) survfit(Surv(start, time, event) ~ 1, data, id = id, istate = istate, ...)
+# Version 3.5 leaves the initial distribution out of the error unless influence = TRUE, and ignores
+# cluster= in multistate fits. So the errors for clusters are summed here, from its own influence.
+fit <- function(data, ...) survfit(Surv(start, time, event) ~ 1, data, id = id, istate = istate, influence = TRUE, ...)
+clustered <- function(fit, cluster) {
+  at <- 1 + findInterval(times, fit$time)
+  errors <- apply(fit$influence.pstate[, at, ], c(3, 2), function(u) sqrt(sum(rowsum(u, cluster)^2)))
+  modifyList(occupation(fit), list(se = errors))
+}
 plain <- survfit(Surv(start, time, event) ~ 1, sir, id = id, istate = istate, influence = TRUE)
 answers$occupation <- occupation(plain)
 answers$occupation_weighted <- occupation(fit(sir, weights = sir$w))
-answers$occupation_clustered <- occupation(fit(sir, cluster = sir$id %% 40))
+answers$occupation_clustered <- clustered(plain, unique(sir$id) %% 40)
 late <- transform(sir, start = pmax(start, id %% 4 * 1.25))
 answers$occupation_late <- occupation(fit(late[late$start < late$time, ]))
 answers$nelson_aalen <- list(time = times, moves = colnames(plain$cumhaz),
@@ -66,7 +73,7 @@ answers$greenwood <- list(time = times[-(1:2)], estimate = markov$est["1", , at]
 # Competing waits with repeat visits: leaving ventilation.
 ventilated <- transform(subset(sir, from == 1), wait = time - start, exit = droplevels(event))
 ventilated$visit <- seq_len(nrow(ventilated))
-answers$incidence <- occupation(survfit(Surv(wait, exit) ~ 1, ventilated, id = visit, cluster = id))
+answers$incidence <- clustered(survfit(Surv(wait, exit) ~ 1, ventilated, id = visit, influence = TRUE), ventilated$id)
 
 # myeloid: the first of complete response, transplant, relapse and death, with pseudo-values.
 first <- with(myeloid, cbind(crtime, txtime, rltime, ifelse(death == 1, futime, NA)))
