@@ -16,6 +16,8 @@ Times: TypeAlias = float | Iterable[float]
 State: TypeAlias = str | int
 States: TypeAlias = State | Iterable[State]
 Targets: TypeAlias = State | Iterable[State | Iterable[State]]
+Method: TypeAlias = Literal["titman", "landmark", "markov"]
+EntryMethod: TypeAlias = Literal["ple", "fre"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, Self, get_args
+from typing import Self, get_args
 
 import numpy as np
 import polars as pl
@@ -22,13 +22,11 @@ from polars_ms.kernels.entry import AFTER, BEFORE, ENTERED, FAILED, MISSED, Frac
 from polars_ms.kernels.grid import Grid
 from polars_ms.kernels.histories import Spells, Tally
 from polars_ms.kernels.sample import Sample
-from polars_ms.options import Options, States
+from polars_ms.options import EntryMethod, Options, States
 from polars_ms.stays.columns import find_roles
 from polars_ms.stays.prepare import Stays
 from polars_ms.stays.spells import calendar_spells, count_earlier, is_any
 from polars_ms.stays.states import Graph, state_names
-
-EntryMethod = Literal["ple", "fre"]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from polars_ms import arguments
 from polars_ms.errors import Note
 from polars_ms.estimators.plan import COUNT, ESTIMATE, TEXT, estimate, label_table
 from polars_ms.estimators.process import (
-    Method,
     Process,
     Question,
     emptied_notes,
@@ -30,7 +29,7 @@ from polars_ms.kernels.censoring import Fit
 from polars_ms.kernels.curves import SmoothCurves
 from polars_ms.kernels.histories import Spells, Tally
 from polars_ms.kernels.sample import Sample, extreme_weight_notes
-from polars_ms.options import Options, State, States, Targets
+from polars_ms.options import Method, Options, State, States, Targets
 from polars_ms.stays.columns import find_roles
 from polars_ms.stays.prepare import Stays
 from polars_ms.stays.states import Graph, state_name

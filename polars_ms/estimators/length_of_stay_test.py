@@ -12,10 +12,10 @@ from polars_ms.estimators.plan import COUNT, ESTIMATE, FLOAT, TEXT, estimate
 from polars_ms.estimators.process import Process, find_spells
 from polars_ms.estimators.study import SpellTable, Study
 from polars_ms.inference.bootstrap import Bootstrap, failure_notes
-from polars_ms.inference.contrasts import Interval, Verdict, judge
+from polars_ms.inference.contrasts import Verdict, judge
 from polars_ms.inference.influence import Sums, lone_clusters, unit_sums
 from polars_ms.inference.report import Piece
-from polars_ms.inference.settings import Alternative, Inference
+from polars_ms.inference.settings import Alternative, Inference, Interval
 from polars_ms.inference.workers import Runner
 from polars_ms.kernels.arrays import Floats, Ints, ratio, rows_of, sum_by
 from polars_ms.kernels.censoring import Fit

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, Self, get_args
+from typing import Self, get_args
 
 import numpy as np
 import polars as pl
@@ -20,11 +20,9 @@ from polars_ms.kernels.grid import Grid
 from polars_ms.kernels.histories import Histories, Spells, Tally
 from polars_ms.kernels.occupation import Occupation, Start
 from polars_ms.kernels.titman import CERTAIN, IMPOSSIBLE, UNDECIDED, Titman
-from polars_ms.options import States, Targets
+from polars_ms.options import Method, States, Targets
 from polars_ms.stays.spells import calendar_spells, is_any, spells_after
 from polars_ms.stays.states import Graph, state_names
-
-Method = Literal["titman", "landmark", "markov"]
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,13 @@
 
 import math
 from statistics import NormalDist
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from polars_ms.inference.intervals import normal_p_value, p_value, share_at_least, tail_areas
 from polars_ms.inference.settings import Alternative
 from polars_ms.kernels.arrays import Floats
-
-Interval = Literal["wald", "bootstrap", "bootstrap-t"]
 
 
 class Verdict(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 Variance: TypeAlias = Literal["auto", "robust", "greenwood", "aalen", "bootstrap"]
 Band: TypeAlias = Literal["equal-precision", "hall-wellner", "constant"]
 BandTransform: TypeAlias = Literal["auto", "loglog", "cloglog"]
+Interval: TypeAlias = Literal["wald", "bootstrap", "bootstrap-t"]
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 
 # A backward pass for one estimate costs about as much as one resample.

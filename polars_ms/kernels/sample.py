@@ -36,7 +36,11 @@ def extreme_weight_notes(fit: Fit, sums: RiskSums, until: float = np.inf) -> lis
     if not (isinstance(fit, WeightingFit) and isinstance(model, WeightingModel)):
         return []
     # On the calendar a subject's spells follow one another, so it is subjects that add up.
-    openers = np.flatnonzero(histories.first) if spells.shift is None else spells.row[np.isinf(spells.enter)]
+    openers = (
+        np.flatnonzero(histories.first)
+        if spells.shift is None
+        else spells.row[np.isinf(spells.enter)]
+    )
     total = sum_by(histories.group.take(openers), fit.sampling(openers)[:, 0], histories.n_groups)
 
     def too_large(rows: Ints, logs: Floats) -> Ints:
@@ -46,7 +50,9 @@ def extreme_weight_notes(fit: Fit, sums: RiskSums, until: float = np.inf) -> lis
 
     # A weight matters only up to the last jump that is read.
     which = too_large(spells.row, fit.log_leaving(spells.row))
-    last = sums.grid.through(spells.segment[which], np.full(len(which), until + histories.tolerance))
+    last = sums.grid.through(
+        spells.segment[which], np.full(len(which), until + histories.tolerance)
+    )
     last = np.minimum(last, sums.hi[which])
     which, last = which[last > sums.lo[which]], last[last > sums.lo[which]]
     rows, time = spells.row[which], sums.grid.time[last]

@@ -4,14 +4,20 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-from polars_ms.estimators import calendar
-from polars_ms.estimators.length_of_stay import Horizon, length_of_stay
-from polars_ms.estimators.process import Method, Question
-from polars_ms.estimators.pseudo import pseudo_values
+from polars_ms import estimators
 from polars_ms.inference.settings import Band, BandTransform, Variance
 from polars_ms.namespace.base import Frame, Namespace
 from polars_ms.namespace.parameters import documented
-from polars_ms.options import CensoringOption, Column, Columns, Options, States, Targets, Times
+from polars_ms.options import (
+    CensoringOption,
+    Column,
+    Columns,
+    Method,
+    Options,
+    States,
+    Targets,
+    Times,
+)
 
 
 class Calendar(Namespace[Frame]):
@@ -51,7 +57,7 @@ class Calendar(Namespace[Frame]):
         └────────────┴──────────┴──────────┴──────────┘
         """
         options = Options.of(locals(), ("robust", "greenwood", "aalen"))
-        return self._result(calendar.nelson_aalen(self._lazy, options))
+        return self._result(estimators.calendar.nelson_aalen(self._lazy, options))
 
     @documented
     def state_occupation(
@@ -92,7 +98,11 @@ class Calendar(Namespace[Frame]):
         └──────────┴──────────┘
         """
         options = Options.of(locals(), ("robust", "greenwood", "aalen"))
-        return self._result(calendar.probabilities(self._lazy, Question.of(state), options))
+        return self._result(
+            estimators.calendar.probabilities(
+                self._lazy, estimators.process.Question.of(state), options
+            )
+        )
 
     @documented
     def transition_probability(
@@ -136,8 +146,8 @@ class Calendar(Namespace[Frame]):
         options = Options.of(locals(), ("robust", "greenwood", "aalen"))
         if given is None:
             raise ValueError("given must name a state. For everyone, use state_occupation().")
-        question = Question.of(state, given, s, method)
-        return self._result(calendar.probabilities(self._lazy, question, options))
+        question = estimators.process.Question.of(state, given, s, method)
+        return self._result(estimators.calendar.probabilities(self._lazy, question, options))
 
     @documented
     def length_of_stay(
@@ -178,8 +188,9 @@ class Calendar(Namespace[Frame]):
         │ well  ┆ 3.2      ┆ 0.715542 ┆ 5   │
         └───────┴──────────┴──────────┴─────┘
         """
-        options, horizon = Options.of(locals()), Horizon.of(state, tau, given, s, method, utilities)
-        return self._result(length_of_stay(self._lazy, horizon, options))
+        options = Options.of(locals())
+        horizon = estimators.length_of_stay.Horizon.of(state, tau, given, s, method, utilities)
+        return self._result(estimators.length_of_stay.length_of_stay(self._lazy, horizon, options))
 
     @documented
     def pseudo_values(
@@ -222,5 +233,9 @@ class Calendar(Namespace[Frame]):
         options = Options.of(locals())
         if (times is None) == (tau is None):
             raise ValueError("Give times= for occupation or tau= for length of stay, but not both.")
-        horizon = None if tau is None else Horizon.of(state, tau)
-        return self._result(pseudo_values(self._lazy, Question.of(state), horizon, options))
+        horizon = None if tau is None else estimators.length_of_stay.Horizon.of(state, tau)
+        return self._result(
+            estimators.pseudo.pseudo_values(
+                self._lazy, estimators.process.Question.of(state), horizon, options
+            )
+        )

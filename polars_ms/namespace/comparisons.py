@@ -4,18 +4,20 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any, Literal, get_args
 
-from polars_ms import arguments
-from polars_ms.estimators.cells import comparison_roles
-from polars_ms.estimators.length_of_stay import Horizon
-from polars_ms.estimators.length_of_stay_test import Test, length_of_stay_test
-from polars_ms.estimators.markov_test import markov_test
-from polars_ms.estimators.process import Method
-from polars_ms.estimators.waiting_test import waiting_test
-from polars_ms.inference.contrasts import Interval
-from polars_ms.inference.settings import Alternative, Variance
+from polars_ms import arguments, estimators
+from polars_ms.inference.settings import Alternative, Interval, Variance
 from polars_ms.namespace.base import Frame, Namespace
 from polars_ms.namespace.parameters import documented
-from polars_ms.options import CensoringOption, Column, Columns, Options, States, Targets, Times
+from polars_ms.options import (
+    CensoringOption,
+    Column,
+    Columns,
+    Method,
+    Options,
+    States,
+    Targets,
+    Times,
+)
 from polars_ms.stays.spells import Visits
 from polars_ms.stays.states import state_names
 
@@ -75,14 +77,16 @@ class Comparisons(Namespace[Frame]):
         └──────────┴───────────┴─────────────┴──────────┘
         """
         options = Options.of(locals())
-        test = Test(
-            Horizon.of(state, tau, given, s, method, utilities),
+        test = estimators.length_of_stay_test.Test(
+            estimators.length_of_stay.Horizon.of(state, tau, given, s, method, utilities),
             reference,
             arguments.one_of(alternative, get_args(Alternative), "alternative"),
             arguments.one_of(interval, get_args(Interval), "interval"),
         )
-        roles = comparison_roles(self._lazy, group, strata, options)
-        return self._result(length_of_stay_test(self._lazy, test, roles, options))
+        roles = estimators.cells.comparison_roles(self._lazy, group, strata, options)
+        return self._result(
+            estimators.length_of_stay_test.length_of_stay_test(self._lazy, test, roles, options)
+        )
 
     @documented
     def waiting_time_test(
@@ -122,10 +126,13 @@ class Comparisons(Namespace[Frame]):
         │ platelets ┆ 15.48983  ┆ 2   ┆ 0.000433 │
         └───────────┴───────────┴─────┴──────────┘
         """
-        options, visits = Options.of(locals()), Visits.of(state, visit, after)
-        roles = comparison_roles(self._lazy, group, strata, options)
+        options = Options.of(locals())
+        visits = Visits.of(state, visit, after)
+        roles = estimators.cells.comparison_roles(self._lazy, group, strata, options)
         exits, exact = state_names(to, "to"), arguments.flag(exact, "exact")
-        return self._result(waiting_test(self._lazy, visits, exits, exact, roles, options))
+        return self._result(
+            estimators.waiting_test.waiting_test(self._lazy, visits, exits, exact, roles, options)
+        )
 
     @documented
     def markov_test(
@@ -167,4 +174,4 @@ class Comparisons(Namespace[Frame]):
         """
         options = Options.of(locals())
         chosen = None if landmarks is None else arguments.sorted_numbers(landmarks, "landmarks")
-        return self._result(markov_test(self._lazy, chosen, options))
+        return self._result(estimators.markov_test.markov_test(self._lazy, chosen, options))

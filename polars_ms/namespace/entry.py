@@ -4,13 +4,20 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-from polars_ms import arguments
-from polars_ms.estimators import current_status
-from polars_ms.estimators.entry import Entry, EntryMethod, entry_probability
+from polars_ms import arguments, estimators
 from polars_ms.inference.settings import Band, BandTransform, Variance
 from polars_ms.namespace.base import Frame, Namespace
 from polars_ms.namespace.parameters import documented
-from polars_ms.options import CensoringOption, Column, Columns, Options, State, States, Times
+from polars_ms.options import (
+    CensoringOption,
+    Column,
+    Columns,
+    EntryMethod,
+    Options,
+    State,
+    States,
+    Times,
+)
 from polars_ms.stays.inspections import StateTree
 from polars_ms.stays.states import state_names
 
@@ -66,8 +73,9 @@ class Entries(Namespace[Frame]):
         │ 7.0  ┆ 1.0      │
         └──────┴──────────┘
         """
-        options, entry = Options.of(locals(), ()), Entry.of(state, given, method, normalize)
-        return self._result(entry_probability(self._lazy, entry, options))
+        options = Options.of(locals(), ())
+        entry = estimators.entry.Entry.of(state, given, method, normalize)
+        return self._result(estimators.entry.entry_probability(self._lazy, entry, options))
 
     @documented
     def current_status_occupation(
@@ -109,9 +117,11 @@ class Entries(Namespace[Frame]):
         """
         options = Options.of(locals(), ())
         width = None if bandwidth is None else arguments.positive(bandwidth, "bandwidth")
-        design = current_status.Design(StateTree.of(tree), time, status, width)
+        design = estimators.current_status.Design(StateTree.of(tree), time, status, width)
         names = state_names(state, "state")
-        return self._result(current_status.occupation(self._lazy, names, design, options))
+        return self._result(
+            estimators.current_status.occupation(self._lazy, names, design, options)
+        )
 
     @documented
     def current_status_entry_probability(
@@ -167,6 +177,8 @@ class Entries(Namespace[Frame]):
         """
         options = Options.of(locals(), ())
         width = None if bandwidth is None else arguments.positive(bandwidth, "bandwidth")
-        design = current_status.Design(StateTree.of(tree), time, status, width)
-        entry = Entry.of(state, given, method, normalize)
-        return self._result(current_status.entry_probability(self._lazy, entry, design, options))
+        design = estimators.current_status.Design(StateTree.of(tree), time, status, width)
+        entry = estimators.entry.Entry.of(state, given, method, normalize)
+        return self._result(
+            estimators.current_status.entry_probability(self._lazy, entry, design, options)
+        )

@@ -3,8 +3,7 @@
 from concurrent.futures import Executor
 from typing import Literal
 
-from polars_ms import arguments
-from polars_ms.estimators import regression
+from polars_ms import arguments, estimators
 from polars_ms.inference.settings import Band, Variance
 from polars_ms.namespace.base import Frame, Namespace
 from polars_ms.namespace.parameters import documented
@@ -60,10 +59,13 @@ class Regression(Namespace[Frame]):
         │ intercept         ┆ 365.0 ┆ 0.715128  │
         └───────────────────┴───────┴───────────┘
         """
-        options, visits = Options.of(locals(), ("robust", "aalen")), Visits.of(state, visit, after)
+        options = Options.of(locals(), ("robust", "aalen"))
+        visits = Visits.of(state, visit, after)
         intercept = arguments.flag(intercept, "intercept")
-        formula = regression.Formula(visits, covariates, state_names(to, "to"), intercept)
-        return self._result(regression.regression(self._lazy, formula, options))
+        formula = estimators.regression.Formula(
+            visits, covariates, state_names(to, "to"), intercept
+        )
+        return self._result(estimators.regression.regression(self._lazy, formula, options))
 
     @documented
     def waiting_time_regression_test(
@@ -101,7 +103,10 @@ class Regression(Namespace[Frame]):
         │ cGVHD ┆ intercept  ┆ 2.745356  ┆ 0.006045 │
         └───────┴────────────┴───────────┴──────────┘
         """
-        options, visits = Options.of(locals(), ("robust", "aalen")), Visits.of(state, visit, after)
+        options = Options.of(locals(), ("robust", "aalen"))
+        visits = Visits.of(state, visit, after)
         intercept = arguments.flag(intercept, "intercept")
-        formula = regression.Formula(visits, covariates, state_names(to, "to"), intercept)
-        return self._result(regression.regression_test(self._lazy, formula, options))
+        formula = estimators.regression.Formula(
+            visits, covariates, state_names(to, "to"), intercept
+        )
+        return self._result(estimators.regression.regression_test(self._lazy, formula, options))

@@ -2,8 +2,7 @@
 
 from typing import Literal
 
-from polars_ms import arguments
-from polars_ms.estimators import tables
+from polars_ms import arguments, estimators
 from polars_ms.namespace.base import Frame, Namespace
 from polars_ms.namespace.parameters import documented
 from polars_ms.options import CensoringOption, Column, Columns, Options, States
@@ -37,7 +36,7 @@ class Tables(Namespace[Frame]):
         │ 1   ┆ 1   ┆ overlap │
         └─────┴─────┴─────────┘
         """
-        return self._result(tables.problems(self._lazy, Options.of(locals())))
+        return self._result(estimators.tables.problems(self._lazy, Options.of(locals())))
 
     @documented
     def transition_counts(
@@ -65,7 +64,7 @@ class Tables(Namespace[Frame]):
         │ well       ┆ null     ┆ 1   │
         └────────────┴──────────┴─────┘
         """
-        return self._result(tables.transition_counts(self._lazy, Options.of(locals())))
+        return self._result(estimators.tables.transition_counts(self._lazy, Options.of(locals())))
 
     @documented
     def risk_sets(
@@ -98,11 +97,12 @@ class Tables(Namespace[Frame]):
         │ ill   ┆ 5.0  ┆ 1       ┆ 0      ┆ 1        │
         └───────┴──────┴─────────┴────────┴──────────┘
         """
-        options, visits = Options.of(locals()), Visits.of(state, visit, after)
+        options = Options.of(locals())
+        visits = Visits.of(state, visit, after)
         arguments.one_of(clock, ("waiting", "calendar"), "clock")
         if clock == "calendar" and (visits.number, visits.after) != (None, None):
             raise ValueError("visit and after select visits, so they need clock='waiting'.")
-        return self._result(tables.risk_sets(self._lazy, visits, clock, options))
+        return self._result(estimators.tables.risk_sets(self._lazy, visits, clock, options))
 
     @documented
     def censoring_weights(
@@ -130,7 +130,7 @@ class Tables(Namespace[Frame]):
         │ ill        ┆ 2.0          ┆ 4.0         │
         └────────────┴──────────────┴─────────────┘
         """
-        return self._result(tables.censoring_weights(self._lazy, Options.of(locals())))
+        return self._result(estimators.tables.censoring_weights(self._lazy, Options.of(locals())))
 
     @documented
     def plot(

@@ -16,15 +16,18 @@ IS_LAST = pl.col("first").shift(-1, fill_value=True)
 def order_rows(rows: pl.DataFrame, subject: Sequence[str]) -> pl.DataFrame:
     """Sort by subject and time, and mark each subject's `first` row."""
     order = [*subject, "start", "stop"]
-    if not _is_sorted(rows, order):
-        rows = rows.sort(order, nulls_last=True)
+    if any(rows[name].has_nulls() for name in order):
+        rows = rows.sort(order, nulls_last=True)  # Five times slower, so only where it matters.
+    elif not _is_sorted(rows, order):
+        by_group_alone = len(subject) > 1 and _is_sorted(rows, order[1:])
+        rows = rows.sort(order[0], maintain_order=True) if by_group_alone else rows.sort(order)
     changes = [pl.col(name).ne_missing(pl.col(name).shift()) for name in subject]
     first = pl.any_horizontal(*changes, pl.int_range(pl.len()) == 0)
     return _order_instants(rows.with_columns(first=first))
 
 
 def _is_sorted(rows: pl.DataFrame, order: Sequence[str]) -> bool:
-    if any(rows[name].dtype.is_nested() or rows[name].has_nulls() for name in order):
+    if any(rows[name].dtype.is_nested() for name in order):
         return False
     in_order = pl.lit(True)
     for name in reversed(order):
