@@ -43,7 +43,10 @@ def our_occupation(path, task):
 
 
 def with_event(stays):
-    return stays.select("id", "from_state", "start", "stop", event=pl.col("to_state").fill_null("censored"))
+    """The peers refuse the stay of length 0 that marks a censoring on entry. It adds nothing."""
+    return stays.filter(pl.col("start") < pl.col("stop")).select(
+        "id", "from_state", "start", "stop", event=pl.col("to_state").fill_null("censored")
+    )
 
 
 def survival_occupation(path, task):
@@ -53,8 +56,12 @@ def survival_occupation(path, task):
     data = with_event(pl.read_parquet(path)).to_pandas()
     data["event"] = pd.Categorical(data["event"], ["censored", *STATES])
     options = {"data": data, "id": "id", "istate": "from_state", "se_fit": task == "robust"}
+    options["timefix"] = False  # Its default merges distinct times at this size, and then fails.
     took, fit = timed(lambda: r.survfit("Surv(start, stop, event) ~ 1", **options))
-    at, columns = np.searchsorted(fit.time, TIMES, "right") - 1, [list(fit.states).index(s) for s in STATES]
+    at, columns = (
+        np.searchsorted(fit.time, TIMES, "right") - 1,
+        [list(fit.states).index(s) for s in STATES],
+    )
     tables = [fit.pstate, fit.std_err] if task == "robust" else [fit.pstate]
     return took, np.concatenate([[table[k][c] for c in columns for k in at] for table in tables])
 
@@ -96,7 +103,11 @@ def occupation():
             stays.write_parquet(path := Path(folder, "stays.parquet"))
             ours = in_new_process(our_occupation, path, task)
             if task != "etm":
-                rows.append(row(case, "PyPI survival", ours, in_new_process(survival_occupation, path, task)))
+                rows.append(
+                    row(
+                        case, "PyPI survival", ours, in_new_process(survival_occupation, path, task)
+                    )
+                )
             if r_package and shutil.which("Rscript"):
                 rows.append(row(case, r_package, ours, in_r(task, with_event(stays), folder)))
     show("state_occupation at every time, on the registry", rows)
@@ -106,12 +117,21 @@ def additive_data():
     rng = np.random.default_rng(0)
     x = rng.random((20_000, 5))
     wait, end = rng.exponential(1 / (0.2 + x @ [0.3, 0.2, 0.1, 0, 0])), rng.uniform(0, 6, len(x))
-    return pl.DataFrame(x, TERMS).with_columns(wait=np.minimum(wait, end), left=(wait <= end).astype(int))
+    return pl.DataFrame(x, TERMS).with_columns(
+        wait=np.minimum(wait, end), left=(wait <= end).astype(int)
+    )
 
 
 def our_regression():
-    stays = additive_data().with_row_index("id").with_columns(
-        from_state=pl.lit("in"), to_state=pl.when(left=1).then(pl.lit("out")), start=0, stop="wait"
+    stays = (
+        additive_data()
+        .with_row_index("id")
+        .with_columns(
+            from_state=pl.lit("in"),
+            to_state=pl.when(left=1).then(pl.lit("out")),
+            start=0,
+            stop="wait",
+        )
     )
     took, curve = timed(lambda: stays.ms.waiting_time_regression("in", TERMS, censoring=None), 3)
     return took, read_at(curve, "term", [1], ["estimate"])

@@ -36,7 +36,9 @@ def stratified_test(stays):
 
 
 def regression(stays, **options):
-    return stays.ms.waiting_time_regression("ward", ["age", "arm", "site", "entry_time"], variance=None, **options)
+    return stays.ms.waiting_time_regression(
+        "ward", ["age", "arm", "site", "entry_time"], variance=None, **options
+    )
 
 
 def covariate_cdf(stays):
@@ -45,22 +47,55 @@ def covariate_cdf(stays):
 
 def compare(name, call, base_name, base, target, repeats=5):
     ours, theirs = seconds(call, base, repeats=repeats)
-    return {"call": name, "s": ours, "against": base_name, "its s": theirs, "ratio": ours / theirs, "target": target}
+    return {
+        "call": name,
+        "s": ours,
+        "against": base_name,
+        "its s": theirs,
+        "ratio": ours / theirs,
+        "target": target,
+    }
 
 
 def yardsticks():
     rows = []
     for clock, days in CLOCKS.items():
         ordered = simulate.registry(MILLION, days=days)
-        for order, stays in (("by id", ordered), ("shuffled", ordered.sample(fraction=1, shuffle=True, seed=0))):
+        for order, stays in (
+            ("by id", ordered),
+            ("shuffled", ordered.sample(fraction=1, shuffle=True, seed=0)),
+        ):
             calls = [(cdf, 3), (occupation, 3), (stratified_test, 8)] if days else [(cdf, 8)]
             for call, target in calls:
                 name = f"{call.__name__}, {clock}, rows {order}"
-                rows.append(compare(name, partial(call, stays), "yardstick", partial(yardstick, stays), f"≤ {target}"))
+                rows.append(
+                    compare(
+                        name,
+                        partial(call, stays),
+                        "yardstick",
+                        partial(yardstick, stays),
+                        f"≤ {target}",
+                    )
+                )
     seen = simulate.current_status(MILLION).select("time", "state")
     for method in ("ple", "fre"):
-        entry = partial(seen.ms.current_status_entry_probability, 3, given=1, tree=simulate.FIVE_STATES, method=method, variance=None)
-        rows.append(compare(f"current status, {method}", entry, "sort by time", partial(seen.sort, "time"), "≤ 10"))
+        entry = partial(
+            seen.ms.current_status_entry_probability,
+            3,
+            given=1,
+            tree=simulate.FIVE_STATES,
+            method=method,
+            variance=None,
+        )
+        rows.append(
+            compare(
+                f"current status, {method}",
+                entry,
+                "sort by time",
+                partial(seen.sort, "time"),
+                "≤ 10",
+            )
+        )
     show(f"1,000,000 subjects ({len(ordered):,} stays)", rows)
 
 
@@ -69,14 +104,44 @@ def options():
     for clock, days in CLOCKS.items():
         stays = simulate.registry(100_000, days=days).with_columns(practice=pl.col("id") % 2000)
         for call in (cdf, occupation):
-            rows.append(compare(f"{call.__name__}, {clock}, 2,000 groups", partial(call, stays, by="practice"), "ungrouped", partial(call, stays), "≤ 5"))
+            rows.append(
+                compare(
+                    f"{call.__name__}, {clock}, 2,000 groups",
+                    partial(call, stays, by="practice"),
+                    "ungrouped",
+                    partial(call, stays),
+                    "≤ 5",
+                )
+            )
         errors = [partial(cdf, stays, times=TEN_TIMES, variance=v) for v in ("bootstrap", "robust")]
-        rows.append(compare(f"cdf, {clock}, 200 resamples", errors[0], "robust at ten times", errors[1], "≥ 5", 3))
+        rows.append(
+            compare(
+                f"cdf, {clock}, 200 resamples",
+                errors[0],
+                "robust at ten times",
+                errors[1],
+                "≥ 5",
+                3,
+            )
+        )
     stays = simulate.registry(100_000)
-    rows.append(compare("regression, days", partial(regression, stays), "unweighted", partial(regression, stays, censoring=None), "≤ 10"))
+    rows.append(
+        compare(
+            "regression, days",
+            partial(regression, stays),
+            "unweighted",
+            partial(regression, stays, censoring=None),
+            "≤ 10",
+        )
+    )
     with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two:
-        long = [partial(cdf, stays, variance="bootstrap", n_resamples=400, executor=e) for e in (one, two)]
-        rows.append(compare("400 resamples, one worker", long[0], "two workers", long[1], "≥ 1.5", 3))
+        long = [
+            partial(cdf, stays, variance="bootstrap", n_resamples=400, executor=e)
+            for e in (one, two)
+        ]
+        rows.append(
+            compare("400 resamples, one worker", long[0], "two workers", long[1], "≥ 1.5", 3)
+        )
     show("100,000 subjects", rows)
 
 
@@ -104,10 +169,20 @@ def logs():
             paths = [Path(folder, f"{name}.parquet") for name in ("log", "stays")]
             for frame, path in zip(frames, paths, strict=True):
                 frame.write_parquet(path)
-            from_log = cdf(pl.scan_parquet(paths[0]).ms.from_events(absorbing="dead", censored="lost"))
+            from_log = cdf(
+                pl.scan_parquet(paths[0]).ms.from_events(absorbing="dead", censored="lost")
+            )
             ready = cdf(pl.scan_parquet(paths[1]))
             np.testing.assert_allclose(from_log.collect()["estimate"], ready.collect()["estimate"])
-            rows.append(compare(f"cdf from a log, rows {order}", from_log.collect, "ready stays", ready.collect, "≤ 2"))
+            rows.append(
+                compare(
+                    f"cdf from a log, rows {order}",
+                    from_log.collect,
+                    "ready stays",
+                    ready.collect,
+                    "≤ 2",
+                )
+            )
     show(f"A Parquet log of {len(log):,} events", rows)
 
 
@@ -148,7 +223,9 @@ def scaling():
             row = {"call": f"{call.__name__}, {data}", "n": n}
             for label, size in (("n", n), ("10 n", 10 * n)):
                 make(size).write_parquet(path := Path(folder, "data.parquet"))
-                row[f"s at {label}"], _, row[f"GB at {label}"] = in_new_process(_from_file, call, path, 3)
+                row[f"s at {label}"], _, row[f"GB at {label}"] = in_new_process(
+                    _from_file, call, path, 3
+                )
             rows.append(row | {"ratio": row["s at 10 n"] / row["s at n"]})
     show("Ten times the subjects, from Parquet", rows)
 
@@ -158,14 +235,31 @@ def small():
     imports = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
     rows = [{"call": "import polars_ms, after Polars and NumPy", "s": min(imports)}]
     trial = simulate.non_markov(488).with_columns(arm=pl.col("id") % 2)
-    test = partial(trial.ms.length_of_stay_test, "healthy", group="arm", given="ill", s=5, tau=30, interval="bootstrap-t")
-    rows.append({"call": "length_of_stay_test, 488 subjects, 1,000 bootstrap-t", "s": seconds(test)[0]})
+    test = partial(
+        trial.ms.length_of_stay_test,
+        "healthy",
+        group="arm",
+        given="ill",
+        s=5,
+        tau=30,
+        interval="bootstrap-t",
+    )
+    rows.append(
+        {"call": "length_of_stay_test, 488 subjects, 1,000 bootstrap-t", "s": seconds(test)[0]}
+    )
     tree = {0: [1, 2], 1: [3, 4], 3: [5, 6], 5: [7, 8]}
     further = pl.when(state=5).then(pl.col("id") % 3).replace({0: 5, 1: 7, 2: 8})
     seen = simulate.current_status(2793, states=7).with_columns(state=pl.coalesce(further, "state"))
     for method in ("ple", "fre"):
-        entry = partial(seen.ms.current_status_entry_probability, 7, given=1, tree=tree, method=method)
-        rows.append({"call": f"current status, {method}, 2,793 subjects, nine states, 1,000 resamples", "s": seconds(entry, repeats=2)[0]})
+        entry = partial(
+            seen.ms.current_status_entry_probability, 7, given=1, tree=tree, method=method
+        )
+        rows.append(
+            {
+                "call": f"current status, {method}, 2,793 subjects, nine states, 1,000 resamples",
+                "s": seconds(entry, repeats=2)[0],
+            }
+        )
     show("Small studies", rows)
 
 

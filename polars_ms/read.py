@@ -27,6 +27,7 @@ _STATISTICAL = {
     ".zsav": "sav",
 }
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_ARROW_STREAM = b"\xff" * 4
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -82,12 +83,8 @@ def read(
         raise ValueError(f"separator must be one plain character, not {quoted(separator)}.")
     with file.open("rb") as handle:
         magic, ending = handle.read(6), file.suffix.lower()
-    if magic.startswith(b"PAR1") or ending == ".parquet":
-        return pl.scan_parquet(file, glob=False)
-    if magic == b"ARROW1":
-        return pl.scan_ipc(file, glob=False)
-    if ending in (".arrow", ".arrows", ".ipc", ".feather"):
-        return pl.read_ipc_stream(file).lazy()
+    if (scanned := _scan(file, magic, ending)) is not None:
+        return scanned
     if ending in _STATISTICAL:
         return _read_statistical(file, _STATISTICAL[ending], labels).lazy()
     if ending in _SPREADSHEETS:
@@ -97,6 +94,24 @@ def read(
     else:
         cells, separator = _read_delimited(file, separator, encoding, skip_rows)
     return _typed(_with_header(cells, file), decimal, commas_likely=separator == ";").lazy()
+
+
+def _scan(file: Path, magic: bytes, ending: str) -> pl.LazyFrame | None:
+    try:
+        if magic.startswith(b"PAR1") or ending == ".parquet":
+            frame = pl.scan_parquet(file, glob=False)
+        elif magic == b"ARROW1":
+            frame = pl.scan_ipc(file, glob=False)
+        elif magic.startswith(_ARROW_STREAM):
+            frame = pl.read_ipc_stream(file).lazy()
+        elif ending in (".arrow", ".arrows", ".ipc", ".feather"):
+            raise DataError(f"{quoted(file.name)} cannot be read: it is not an Arrow file.")
+        else:
+            return None
+        frame.collect_schema()
+    except pl.exceptions.PolarsError as error:
+        raise DataError(f"{quoted(file.name)} cannot be read: {error}") from error
+    return frame
 
 
 def _read_statistical(file: Path, kind: str, labels: bool) -> pl.DataFrame:

@@ -3,6 +3,7 @@
 Each function takes the number of subjects and a seed, and returns a DataFrame.
 """
 
+import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
@@ -17,6 +18,7 @@ __all__ = [
     "SEVEN_STATES",
     "correlated_waits",
     "current_status",
+    "hospital_log",
     "non_markov",
     "registry",
     "waiting_regression",
@@ -98,6 +100,45 @@ def registry(n: int, *, days: bool = True, seed: int = 0) -> pl.DataFrame:
     stays = stays.with_columns(pl.col("start", "stop").cast(pl.Int64 if days else pl.Float64))
     arm = pl.Series(["A", "B"]).gather(rng.integers(2, size=n))
     return _with(stays, arm=arm, site=rng.integers(50, size=n), age=rng.normal(65, 12, n).round())
+
+
+def hospital_log(n: int, *, seed: int = 0) -> pl.DataFrame:
+    """A movement log of admissions over 90 days, extracted at midnight on 1 April 2024.
+
+    Patients move between `ward` and `ICU` until they are `home` or `dead`. Frail ones move slowly.
+    The `new` pathway speeds up discharge, and is used more at the hospital with longer stays.
+
+    Examples
+    --------
+    >>> polars_ms.simulate.hospital_log(100).columns
+    ['patient', 'moved_at', 'unit', 'hospital', 'pathway']
+    """
+    rng = _generator(n, seed)
+    south, end = rng.integers(2, size=n), rng.uniform(0, 90, n)
+    new = (rng.random(n) < 0.3 + 0.4 * south).astype(np.intp)
+    pace = rng.gamma(4, 0.25, n) / (1 + 0.6 * south)
+    rates = np.array([[0, 0.06, 0.12, 0.005], [0.18, 0, 0, 0.03]])  # Per day.
+
+    def step(who: Ints, state: Ints, start: Floats) -> tuple[Ints, Floats]:
+        to, wait = _compete(rng, rates[state] * (1 + np.outer(new[who], [0, 0, 0.35, 0])))
+        return to, start + wait / pace[who]
+
+    stays = _with(
+        _follow(("ward", "ICU", "home", "dead"), 2, end, step),
+        hospital=pl.Series(["North", "South"]).gather(south),
+        pathway=pl.Series(["usual", "new"]).gather(new),
+        end=end,
+    )
+    admissions = stays.filter(start=0).with_columns(to_state="from_state", stop="start")
+    before_extraction = pl.duration(minutes=((pl.col("end") - pl.col("stop")) * 1440).ceil())
+    events = pl.concat([admissions, stays.drop_nulls("to_state")]).select(
+        pl.format("P{}", "id").alias("patient"),
+        (dt.datetime(2024, 4, 1) - before_extraction).alias("moved_at"),
+        pl.col("to_state").alias("unit"),
+        "hospital",
+        "pathway",
+    )
+    return events.sort("moved_at", maintain_order=True)
 
 
 def non_markov(n: int, *, censoring_rate: float = 0.04, seed: int = 0) -> pl.DataFrame:

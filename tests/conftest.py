@@ -4,7 +4,11 @@ from hypothesis import HealthCheck, settings
 import polars_ms
 
 settings.register_profile(
-    "seeded", derandomize=True, max_examples=12, deadline=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    max_examples=12,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 

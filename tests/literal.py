@@ -98,7 +98,8 @@ class Study:
         members = [
             (i, s)
             for i, s in enumerate(self.subjects)
-            if self._stratum(s) == stratum and (s.entry <= c < s.end or (s.end == c and self.censored(s)))
+            if self._stratum(s) == stratum
+            and (s.entry <= c < s.end or (s.end == c and self.censored(s)))
         ]
         lost = np.array([s.end == c for _, s in members], float)
         if not lost.any():
@@ -147,7 +148,9 @@ class Study:
         for w in sorted({wait for _, _, wait, to in visits if to is not None}):
             at_risk = [(self.weight(i, t + w), wait, to) for i, t, wait, to in visits if wait >= w]
             total = sum(g for g, _, _ in at_risk)
-            steps = {k: sum(g for g, wait, to in at_risk if (wait, to) == (w, k)) / total for k in hazard}
+            steps = {
+                k: sum(g for g, wait, to in at_risk if (wait, to) == (w, k)) / total for k in hazard
+            }
             for k, step in steps.items():
                 hazard[k] += step
                 incidence[k] += survival * step
@@ -181,7 +184,8 @@ class Study:
             if self.at_risk(s := self.subjects[i], t)
         ]
         return {
-            (j, k): sum(g for a, b, g in moves if (a, b) == (j, k)) / sum(g for a, _, g in moves if a == j)
+            (j, k): sum(g for a, b, g in moves if (a, b) == (j, k))
+            / sum(g for a, _, g in moves if a == j)
             for j, k, _ in moves
             if j != k
         }
@@ -214,7 +218,11 @@ class Study:
         return self._product(start, self.times, everyone)
 
     def landmark_subset(self, given, s):
-        return [i for i, x in enumerate(self.subjects) if x.entry <= s < x.end and x.state_at(s) in given]
+        return [
+            i
+            for i, x in enumerate(self.subjects)
+            if x.entry <= s < x.end and x.state_at(s) in given
+        ]
 
     def transition(self, target, given, s, method):
         """{time: probability}, from s on."""
@@ -230,7 +238,9 @@ class Study:
             future = {state}
             for _ in self.states:
                 future |= {to for source, to in self.edges if source in future}
-            return "certain" if future <= set(target) else "open" if future & set(target) else "never"
+            return (
+                "certain" if future <= set(target) else "open" if future & set(target) else "never"
+            )
 
         out, share = {}, 0.0
         for key, fates in self._product(start, times, subset, fate).items():

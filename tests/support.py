@@ -36,7 +36,11 @@ def random_subjects(seed, n=25, *, late=False, instants=True, step=1.0):
     rng, subjects = np.random.default_rng(seed), []
     for i in range(n):
         t = int(rng.integers(4)) if late and i % 3 == 1 else 0
-        state, end, rows = str(rng.choice(["a", "a", "b"])), t + int(rng.integers(0 if instants else 1, 14)), []
+        state, end, rows = (
+            str(rng.choice(["a", "a", "b"])),
+            t + int(rng.integers(0 if instants else 1, 14)),
+            [],
+        )
         seen_now = {state}
         while state in MOVES:
             x, to = float(rng.integers(4)), str(rng.choice(list(MOVES[state])))
@@ -55,7 +59,11 @@ def random_subjects(seed, n=25, *, late=False, instants=True, step=1.0):
 
 
 def cohorts(**options):
-    return st.builds(lambda seed, n: random_subjects(seed, n, **options), st.integers(0, 10**6), st.integers(8, 30))
+    return st.builds(
+        lambda seed, n: random_subjects(seed, n, **options),
+        st.integers(0, 10**6),
+        st.integers(8, 30),
+    )
 
 
 def stays(*rows, **columns):

@@ -31,7 +31,10 @@ def ours(subjects):
 @every_model
 @given(cohorts(late=True))
 def test_waiting_curves_follow_their_formulas(censoring, model, subjects):
-    study, options = literal.Study(subjects, **model), {"censoring": censoring, "weights": "w", "variance": None}
+    study, options = (
+        literal.Study(subjects, **model),
+        {"censoring": censoring, "weights": "w", "variance": None},
+    )
     expected = study.waiting("a")
     assume(expected)
     waits, cdf, *by_destination = zip(*expected, strict=True)
@@ -43,13 +46,17 @@ def test_waiting_curves_follow_their_formulas(censoring, model, subjects):
         close(result["estimate"], [point[to] for to in sorted(curves[0]) for point in curves])
 
 
-@pytest.mark.parametrize(("visit", "after"), [(1, None), (2, None), ("all", "b"), (2, "b"), ("all", "a")])
+@pytest.mark.parametrize(
+    ("visit", "after"), [(1, None), (2, None), ("all", "b"), (2, "b"), ("all", "a")]
+)
 @given(cohorts())
 def test_visit_and_after_select_visits_but_not_the_censoring_model(visit, after, subjects):
     study = literal.Study(subjects, "state")
     expected = study.waiting("a", number=None if visit == "all" else visit, after=after)
     assume(expected and "b" in study.transient)
-    result = ours(subjects).waiting_time_cdf("a", visit=visit, after=after, weights="w", variance=None)
+    result = ours(subjects).waiting_time_cdf(
+        "a", visit=visit, after=after, weights="w", variance=None
+    )
     close(result["estimate"], [point[1] for point in expected])
 
 
@@ -58,12 +65,24 @@ def test_visit_and_after_select_visits_but_not_the_censoring_model(visit, after,
 @given(cohorts(late=True), cohorts())
 def test_occupation_and_hazards_follow_their_formulas(censoring, model, late, staggered, together):
     subjects = staggered if late else together
-    study, options = literal.Study(subjects, **model), {"censoring": censoring, "weights": "w", "variance": None}
+    study, options = (
+        literal.Study(subjects, **model),
+        {"censoring": censoring, "weights": "w", "variance": None},
+    )
     options["times"], path = study.times, study.occupation()
-    close(ours(subjects).state_occupation(**options)["estimate"], [path[t][k] for k in study.states for t in study.times])
+    close(
+        ours(subjects).state_occupation(**options)["estimate"],
+        [path[t][k] for k in study.states for t in study.times],
+    )
     steps = [study.hazards(t, range(len(subjects))) for t in study.times]
-    for (source, to), curve in ours(subjects).nelson_aalen(**options).group_by("from_state", "to_state"):
-        held = any(study.at_risk(x, t) and x.state_before(t) == source for x in subjects for t in study.times)
+    for (source, to), curve in (
+        ours(subjects).nelson_aalen(**options).group_by("from_state", "to_state")
+    ):
+        held = any(
+            study.at_risk(x, t) and x.state_before(t) == source
+            for x in subjects
+            for t in study.times
+        )
         hazard = np.cumsum([step.get((source, to), 0) for step in steps])
         close(curve["estimate"], np.where(held, hazard, np.nan))
 
@@ -82,7 +101,10 @@ def test_transition_probabilities_follow_their_formulas(censoring, model, method
             curve, label = study.transition(target, held, 2, method), "+".join(sorted(target))
             rows = result.filter(state=label)
             close(rows["estimate"], [literal.read(curve, t) for t in rows["time"]])
-            close(lengths.filter(state=label)["estimate"], sum(literal.read(curve, t) for t in range(2, 9)))
+            close(
+                lengths.filter(state=label)["estimate"],
+                sum(literal.read(curve, t) for t in range(2, 9)),
+            )
 
 
 @every_model
@@ -105,9 +127,15 @@ CURVES = {
     "regression": lambda ms, **o: ms.waiting_time_regression("a", "x", times=[1, 2], **o),
     "nelson-aalen": lambda ms, **o: ms.nelson_aalen(times=[0, 4], **o),
     "occupation": lambda ms, **o: ms.state_occupation(TARGETS, times=[0, 3, 7], **o),
-    "titman": lambda ms, **o: ms.transition_probability(TARGETS, given="a", s=2, times=[2, 4, 7], **o),
-    "markov": lambda ms, **o: ms.transition_probability(given=["a", "b"], s=1, method="markov", times=[1, 5], **o),
-    "utilities": lambda ms, **o: ms.length_of_stay(tau=15, given=["a", "b"], s=2, utilities={"a": 1, "c": 0.4}, **o),
+    "titman": lambda ms, **o: ms.transition_probability(
+        TARGETS, given="a", s=2, times=[2, 4, 7], **o
+    ),
+    "markov": lambda ms, **o: ms.transition_probability(
+        given=["a", "b"], s=1, method="markov", times=[1, 5], **o
+    ),
+    "utilities": lambda ms, **o: ms.length_of_stay(
+        tau=15, given=["a", "b"], s=2, utilities={"a": 1, "c": 0.4}, **o
+    ),
 }
 
 
@@ -117,7 +145,9 @@ def test_robust_errors_equal_those_from_nudged_weights(censoring, model, name):
     """All nudged copies go into one frame, as groups."""
     subjects, step = random_subjects(len(name) + len(model), 22, late=True), 1e-5
     copies = [
-        literal.frame(literal.nudged(subjects, i, 1 + sign * step)).with_columns(copy=2 * i + (sign > 0))
+        literal.frame(literal.nudged(subjects, i, 1 + sign * step)).with_columns(
+            copy=2 * i + (sign > 0)
+        )
         for i in range(len(subjects))
         for sign in (-1, 1)
     ]
@@ -126,7 +156,11 @@ def test_robust_errors_equal_those_from_nudged_weights(censoring, model, name):
     estimates = nudged["estimate"].to_numpy().reshape(len(subjects), 2, -1)
     slopes = (estimates[:, 1] - estimates[:, 0]) / (2 * step)
     assert np.nanmax(np.abs(slopes)) > 0.01
-    close(CURVES[name](ours(subjects), variance="robust", **options)["se"], np.sqrt((slopes**2).sum(axis=0)), 1e-6)
+    close(
+        CURVES[name](ours(subjects), variance="robust", **options)["se"],
+        np.sqrt((slopes**2).sum(axis=0)),
+        1e-6,
+    )
     families = [slopes[k::7].sum(axis=0) for k in range(7)]
     clustered = CURVES[name](ours(subjects), variance="robust", cluster="family", **options)
     close(clustered["se"], np.sqrt(np.square(families).sum(axis=0)), 1e-6)
@@ -157,7 +191,14 @@ def test_times_off_any_lattice_give_the_same_curve(censoring):
     rng = np.random.default_rng(5)
     moved = np.sort(rng.uniform(0, 30, 30))
     subjects = [
-        literal.Subject(tuple(literal.Row(r.state, r.to, *(moved[int(t)] * (1 + i / 97) for t in (r.start, r.stop))) for r in s.rows))
+        literal.Subject(
+            tuple(
+                literal.Row(
+                    r.state, r.to, *(moved[int(t)] * (1 + i / 97) for t in (r.start, r.stop))
+                )
+                for r in s.rows
+            )
+        )
         for i, s in enumerate(random_subjects(5, 40, instants=False))
     ]
     study = literal.Study(subjects, censoring)

@@ -25,7 +25,10 @@ def test_unweighted_cdf_is_survfit(bmt, variance):
     close(result["at_risk"], R["cdf"]["at_risk"])
 
 
-@pytest.mark.parametrize(("key", "options"), [("cdf_weighted", {"weights": WEIGHT}), ("cdf_clustered", {"cluster": ID % 17})])
+@pytest.mark.parametrize(
+    ("key", "options"),
+    [("cdf_weighted", {"weights": WEIGHT}), ("cdf_clustered", {"cluster": ID % 17})],
+)
 def test_cdf_with_weights_or_clusters_is_survfit(bmt, key, options):
     result = bmt.ms.waiting_time_cdf("cGVHD", censoring=None, **options)
     for column in ("estimate", "se"):
@@ -39,7 +42,9 @@ def test_hazard_and_its_aalen_error_are_survfit(bmt):
 
 
 def test_summary_is_survfit(bmt):
-    result = bmt.ms.waiting_time_summary("cGVHD", quantiles=[0.1, 0.25, 0.4, 0.5], tau=1000, censoring=None)
+    result = bmt.ms.waiting_time_summary(
+        "cGVHD", quantiles=[0.1, 0.25, 0.4, 0.5], tau=1000, censoring=None
+    )
     for column in ("estimate", "lower", "upper"):
         close(result[column][:4], R["quantiles"][column])
     close(result.select("estimate", "se").row(4), R["mean"], 1e-8)
@@ -86,7 +91,11 @@ def test_nelson_aalen_is_survfit(sir):
 
 def test_markov_probabilities_and_greenwood_errors_are_etm(sir):
     result = sir.ms.transition_probability(
-        given="ventilation", s=3, method="markov", variance="greenwood", times=R["greenwood"]["time"]
+        given="ventilation",
+        s=3,
+        method="markov",
+        variance="greenwood",
+        times=R["greenwood"]["time"],
     )
     for column in ("estimate", "se"):
         close(ordered(result, SIR_STATES)[column], R["greenwood"][column], 1e-8)
@@ -100,8 +109,15 @@ def test_length_of_stay_is_the_restricted_mean_time_in_state(sir):
 
 @pytest.fixture(scope="module")
 def first_events():
-    events = {"response": "crtime", "transplant": "txtime", "relapse": "rltime", "death": ("futime", "death")}
-    return polars_ms.datasets.myeloid().ms.from_wide(initial="entry", states=events, absorbing=list(events))
+    events = {
+        "response": "crtime",
+        "transplant": "txtime",
+        "relapse": "rltime",
+        "death": ("futime", "death"),
+    }
+    return polars_ms.datasets.myeloid().ms.from_wide(
+        initial="entry", states=events, absorbing=list(events)
+    )
 
 
 def test_competing_risks_are_survfit(first_events):
@@ -113,13 +129,19 @@ def test_competing_risks_are_survfit(first_events):
 
 def test_pseudo_values_are_pseudo(first_events):
     for key, options in (("occupation", {"times": 60}), ("length_of_stay", {"tau": 365})):
-        close(first_events.ms.pseudo_values("response", **options)["pseudo"][:60], R["pseudo"][key], 1e-6)
+        close(
+            first_events.ms.pseudo_values("response", **options)["pseudo"][:60],
+            R["pseudo"][key],
+            1e-6,
+        )
 
 
 def test_unweighted_log_rank_is_survdiff(bmt):
     for strata, expected in zip((None, "sex"), R["log_rank"], strict=True):
         result = bmt.ms.waiting_time_test("cGVHD", group="disease", strata=strata, censoring=None)
-        close(result.select("statistic", "df", "p_value"), [expected, 2, np.exp(-expected / 2)], 1e-6)
+        close(
+            result.select("statistic", "df", "p_value"), [expected, 2, np.exp(-expected / 2)], 1e-6
+        )
 
 
 def test_unweighted_regression_is_aareg(bmt):
@@ -127,7 +149,11 @@ def test_unweighted_regression_is_aareg(bmt):
     terms = ["intercept", "entry_time", "age", "disease[AML low]", "disease[AML high]"]
 
     def fit(**options):
-        return ordered(bmt.ms.waiting_time_regression("cGVHD", covariates, censoring=None, **options), terms, "term")
+        return ordered(
+            bmt.ms.waiting_time_regression("cGVHD", covariates, censoring=None, **options),
+            terms,
+            "term",
+        )
 
     close(fit()["time"], expected["time"] * 5)
     close(fit()["estimate"], expected["estimate"], 1e-8)

@@ -29,7 +29,9 @@ def test_bmt_has_the_papers_counts(bmt):
 )
 def test_bmt_waiting_times(bmt, censoring, expected, unit):
     scaled = bmt.with_columns(pl.col("start", "stop") / unit)
-    result = scaled.ms.waiting_time_cdf("cGVHD", censoring=censoring, times=[d / unit for d in DAYS])
+    result = scaled.ms.waiting_time_cdf(
+        "cGVHD", censoring=censoring, times=[d / unit for d in DAYS]
+    )
     close(result["estimate"], expected, 1e-7)
 
 
@@ -43,14 +45,22 @@ def test_bmt_waiting_times(bmt, censoring, expected, unit):
 def test_bmt_coefficients(bmt, censoring, expected):
     covariates = ["entry_time", "age", "disease"]
     result = bmt.ms.waiting_time_regression("cGVHD", covariates, censoring=censoring, times=365)
-    assert result["term"].to_list() == ["age", "disease[AML high]", "disease[AML low]", "entry_time", "intercept"]
+    assert result["term"].to_list() == [
+        "age",
+        "disease[AML high]",
+        "disease[AML low]",
+        "entry_time",
+        "intercept",
+    ]
     close(result["estimate"], expected, 1e-7)
 
 
 def test_bmt_conclusions_hold_with_the_full_censoring_model(bmt):
     full = Censoring(covariates=bmt.columns[5:])
     assert len(full.covariates) == 11
-    test = bmt.ms.waiting_time_regression_test("cGVHD", ["entry_time", "age", "disease"], censoring=full)
+    test = bmt.ms.waiting_time_regression_test(
+        "cGVHD", ["entry_time", "age", "disease"], censoring=full
+    )
     assert test.filter(term="entry_time")["statistic"].item() < -1.96
     assert test.filter(pl.col("term").str.contains("age|disease"))["p_value"].min() > 0.05
 
@@ -61,16 +71,24 @@ def cirrhosis():
 
 
 def test_cirrhosis_titman_estimates(cirrhosis):
-    result = cirrhosis.ms.transition_probability("Normal", by="treat", times=[1500, 2000], **CIRRHOSIS)
+    result = cirrhosis.ms.transition_probability(
+        "Normal", by="treat", times=[1500, 2000], **CIRRHOSIS
+    )
     close(result["estimate"], [0.27864310, 0.27864310, 0.41885198, 0.54450758], 1e-7)
     close(result["se"], [0.07846838, 0.07846838, 0.10078201, 0.10160369], 1e-7)
     days = cirrhosis.ms.length_of_stay("Normal", by="treat", tau=3000, **CIRRHOSIS)
-    close(days.select("estimate", "se", "n"), [444.300703, 106.378836, 35, 822.504086, 159.257727, 26], 1e-5)
+    close(
+        days.select("estimate", "se", "n"),
+        [444.300703, 106.378836, 35, 822.504086, 159.257727, 26],
+        1e-5,
+    )
 
 
 def test_cirrhosis_difference(cirrhosis):
     def test(**options):
-        return cirrhosis.ms.length_of_stay_test("Normal", group="treat", tau=3000, **CIRRHOSIS, **options)
+        return cirrhosis.ms.length_of_stay_test(
+            "Normal", group="treat", tau=3000, **CIRRHOSIS, **options
+        )
 
     expected = [822.504086 - 444.300703, (159.257727**2 + 106.378836**2) ** 0.5, 26, 35]
     close(test().select("estimate", "se", "n_group", "n_reference"), expected, 1e-5)
@@ -79,7 +97,13 @@ def test_cirrhosis_difference(cirrhosis):
 
 def test_gaad_runs_clustered_and_grouped():
     teeth = pl.read_csv(study_file("gaad_current_status.csv"), infer_schema_length=None)
-    options = {"tree": {1: [2], 2: [3], 3: [4]}, "time": "CSTime", "by": "Smoker", "n_resamples": 100, "times": 55}
+    options = {
+        "tree": {1: [2], 2: [3], 3: [4]},
+        "time": "CSTime",
+        "by": "Smoker",
+        "n_resamples": 100,
+        "times": 55,
+    }
     clustered = teeth.ms.current_status_occupation(cluster="id", **options)
     close(clustered.group_by("Smoker").agg(pl.sum("estimate"))["estimate"], [1, 1])
     # Sites in one mouth are alike, so ignoring the patient understates the error.

@@ -1,0 +1,153 @@
+"""Tables 1 and 2 of Dobler and Titman (2019), and occupation under state-dependent censoring."""
+
+import numpy as np
+import polars as pl
+from measure import run_parts, show
+from repeat import bias, coverage, limits, repeat
+from scipy.linalg import expm
+
+from polars_ms import simulate
+
+LANDMARK = {"given": "ill", "s": 5}
+# By n. Bias of the Markov and non-Markov estimates, then coverage in the order of our columns.
+TABLE_1 = {
+    50: (-0.231, 0.181, 92.09, 91.01, 94.23, 90.85),
+    100: (-0.268, 0.085, 89.95, 94.54, 94.08, 94.43),
+    150: (-0.279, 0.063, 88.14, 95.24, 94.21, 95.00),
+    200: (-0.297, 0.033, 86.34, 95.56, 94.54, 95.43),
+}
+TABLE_2 = {
+    50: (99.96, 99.72, 92.26, 91.54),
+    100: (98.96, 98.46, 92.38, 91.88),
+    150: (96.04, 95.42, 92.98, 92.30),
+    200: (94.96, 94.96, 94.20, 91.24),
+}
+BANDS = {
+    "Hall-Wellner": {"band": "hall-wellner"},
+    "equal-precision": {"band": "equal-precision"},
+    "constant": {"band": "constant"},
+    "Markov equal-precision": {"band": "equal-precision", "method": "markov"},
+}
+WINDOW = np.linspace(6, 7, 201)
+
+
+def healthy_given_ill(times):
+    """The true P(healthy at t | ill at 5): a mixture over the state held at time 4."""
+
+    def moves(falling_ill, span):
+        return expm(span * np.array([[-falling_ill - 0.02, falling_ill], [0.3, -0.4]]))
+
+    rates = (0.6, 0.3)
+    shares = np.array([moves(0.6, 4)[0, k] * moves(rate, 1)[k, 1] for k, rate in enumerate(rates)])
+    return (
+        np.array([shares @ [moves(rate, t - 5)[1, 0] for rate in rates] for t in times])
+        / shares.sum()
+    )
+
+
+def length_trial(seed, n):
+    """Resampled intervals are for differences, so the reference is a group that is never healthy."""
+    stays = simulate.non_markov(n, seed=seed).with_columns(arm=1)
+    never = pl.DataFrame(
+        {
+            "id": [-1, -2],
+            "from_state": "ill",
+            "to_state": "dead",
+            "start": 0.0,
+            "stop": 30.0,
+            "arm": 0,
+        }
+    )
+    ms, options = pl.concat([stays, never], how="vertical_relaxed").ms, {"tau": 30, **LANDMARK}
+    results = [
+        stays.ms.length_of_stay("healthy", method="markov", variance="robust", **options),
+        stays.ms.length_of_stay("healthy", **options),
+        *(
+            ms.length_of_stay_test("healthy", group="arm", interval=interval, seed=seed, **options)
+            for interval in ("bootstrap", "bootstrap-t")
+        ),
+    ]
+    return [limits(result)[:, 0] for result in results]
+
+
+def length_of_stay():
+    times = np.linspace(5, 30, 2501)
+    truth, rows = np.trapezoid(healthy_given_ill(times), times), []
+    names = ("Markov bias", "Titman bias", "Markov Wald", "Wald", "bootstrap", "bootstrap-t")
+    for n, printed in TABLE_1.items():
+        estimate, lower, upper = repeat(length_trial, 2000, n=n).transpose(2, 0, 1)
+        biases = [f"{x:+.3f}" for x in estimate[:, :2].mean(axis=0) - truth]
+        ours = [*biases, *(f"{x:.1f}" for x in coverage(lower, upper, truth))]
+        rows.append(
+            {"n": n} | {name: f"{x} [{p}]" for name, x, p in zip(names, ours, printed, strict=True)}
+        )
+    show(
+        f"Time healthy (truth {truth:.5f}): 2,000 data sets, with the paper's Table 1 in brackets",
+        rows,
+    )
+
+
+def band_trial(seed, n, truth):
+    ms, held = simulate.non_markov(n, seed=seed).ms, []
+    for options in BANDS.values():
+        curve = ms.transition_probability(
+            "healthy", times=WINDOW, band_range=(6, 7), seed=seed, **LANDMARK, **options
+        )
+        held.append(
+            coverage(curve["band_lower"].to_numpy(), curve["band_upper"].to_numpy(), truth) == 100
+        )
+    return held
+
+
+def bands():
+    rows = []
+    for n, printed in TABLE_2.items():
+        held = 100 * repeat(band_trial, 1000, n=n, truth=healthy_given_ill(WINDOW)).mean(axis=0)
+        rows.append(
+            {"n": n}
+            | {name: f"{x:.1f} [{p}]" for name, x, p in zip(BANDS, held, printed, strict=True)}
+        )
+    show("Coverage of bands on [6, 7]: 1,000 data sets, with the paper's Table 2 in brackets", rows)
+
+
+def complete(n, seed):
+    return simulate.correlated_waits(n, correlation=0.8, log_mean=0, censoring_mean=1e12, seed=seed)
+
+
+def occupation_trial(seed):
+    stays = complete(2000, seed)
+    draws = np.random.default_rng([seed, 1]).exponential(size=len(stays))
+    leaves_view = pl.col("start") + pl.Series(draws) / pl.when(from_state="1").then(0.6).otherwise(
+        0.05
+    )
+    cut = (
+        stays.with_columns(
+            lost=leaves_view < pl.col("stop"), stop=pl.min_horizontal("stop", leaves_view)
+        )
+        .filter(~pl.col("lost").shift(fill_value=False).over("id"))
+        .with_columns(to_state=pl.when(~pl.col("lost")).then("to_state"))
+    )
+    return [
+        limits(cut.ms.state_occupation(1, times=[2, 4], censoring=model))
+        for model in (None, "state")
+    ]
+
+
+def occupation():
+    stays, rows = complete(4_000_000, 10**6).filter(from_state="1"), []
+    for time, (plain, weighted) in zip(
+        (2, 4), repeat(occupation_trial, 1000).transpose(3, 1, 2, 0), strict=True
+    ):
+        truth = ((stays["start"] <= time) & (stays["stop"] > time)).sum() / 4_000_000
+        row = {"time": time, "truth": truth}
+        for name, fit in (("weighted", weighted), ("unweighted", plain)):
+            row |= {
+                f"{name} bias": bias(fit[0], truth),
+                f"{name} coverage": coverage(*fit[1:], truth),
+            }
+        rows.append(row)
+    show("Occupation of a state with 12 times the censoring hazard: 1,000 data sets of 2,000", rows)
+
+
+if __name__ == "__main__":
+    run_parts(length_of_stay, bands, occupation)

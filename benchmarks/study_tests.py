@@ -1,0 +1,145 @@
+"""How often each test rejects at the 5% level, under true nulls and under an alternative."""
+
+from functools import partial
+
+import numpy as np
+import polars as pl
+from measure import run_parts, show
+from repeat import repeat
+
+from polars_ms import simulate
+
+NULLS, ALTERNATIVES = 2000, 300
+
+
+def trial_of(seed, *cells):
+    """Each cell is an arm, a site, a simulator, and a factor that stretches its times."""
+    parts = [
+        make(seed=len(cells) * seed + k).with_columns(
+            pl.col("start", "stop") * stretch, id=pl.col("id") + k * 10**6, arm=arm, site=site
+        )
+        for k, (arm, site, make, stretch) in enumerate(cells)
+    ]
+    return pl.concat(parts)
+
+
+def design(seed, scenario, usual, censored):
+    """`usual` and `censored` simulate n subjects, who differ only in their censoring."""
+    cells = {
+        "arms differ in censoring": [
+            (0, 0, partial(usual, 300), 1),
+            (1, 0, partial(censored, 300), 1),
+        ],
+        "sites confound": [
+            (0, 0, partial(usual, 200), 1),
+            (1, 0, partial(usual, 100), 1),
+            (0, 1, partial(usual, 100), 2),
+            (1, 1, partial(usual, 200), 2),
+        ],
+        "alternative: one arm is 1.4 times slower": [
+            (0, 0, partial(usual, 300), 1),
+            (1, 0, partial(usual, 300), 1.4),
+        ],
+    }
+    return trial_of(seed, *cells[scenario])
+
+
+SCENARIOS = {
+    "arms differ in censoring": NULLS,
+    "sites confound": NULLS,
+    "alternative: one arm is 1.4 times slower": ALTERNATIVES,
+}
+LENGTH_TESTS = {
+    "Wald": {"strata": "site"},
+    "bootstrap": {"strata": "site", "interval": "bootstrap", "n_resamples": 199},
+    "bootstrap-t": {"strata": "site", "interval": "bootstrap-t", "n_resamples": 199},
+    "Wald, no strata": {},
+}
+WAITING_TESTS = {
+    "robust": {"strata": "site", "variance": "robust"},
+    "bootstrap": {"strata": "site", "variance": "bootstrap", "n_resamples": 200},
+    "plain log-rank": {"strata": "site", "censoring": None},
+    "robust, no strata": {"variance": "robust"},
+}
+
+
+def length_trial(seed, scenario):
+    stays = design(
+        seed,
+        scenario,
+        partial(simulate.non_markov, censoring_rate=0.01),
+        partial(simulate.non_markov, censoring_rate=0.06),
+    )
+    test = partial(
+        stays.ms.length_of_stay_test, "healthy", group="arm", given="ill", s=5, tau=15, seed=seed
+    )
+    return [test(**options)["p_value"].item() for options in LENGTH_TESTS.values()]
+
+
+def waiting_trial(seed, scenario):
+    waits = partial(simulate.correlated_waits, correlation=0.8, log_mean=0)
+    stays = design(
+        seed, scenario, partial(waits, censoring_mean=50), partial(waits, censoring_mean=6)
+    )
+    test = partial(stays.ms.waiting_time_test, 1, group="arm", seed=seed)
+    return [test(**options)["p_value"].item() for options in WAITING_TESTS.values()]
+
+
+def rejections(trial, n, names, **settings):
+    return dict(zip(names, 100 * (repeat(trial, n, **settings) <= 0.05).mean(axis=0), strict=True))
+
+
+def by_scenario(title, trial, names):
+    rows = [
+        {"scenario": s, "data sets": n} | rejections(trial, n, names, scenario=s)
+        for s, n in SCENARIOS.items()
+    ]
+    show(f"{title}: percent rejected, 600 subjects", rows)
+
+
+def length_of_stay():
+    by_scenario("length_of_stay_test", length_trial, LENGTH_TESTS)
+
+
+def waiting():
+    by_scenario("waiting_time_test", waiting_trial, WAITING_TESTS)
+
+
+def markov_trial(seed):
+    return simulate.non_markov(500, seed=seed).ms.markov_test(seed=seed)["p_value"].to_numpy()
+
+
+def markov():
+    """Only falling ill depends on the past, so the other three nulls are true."""
+    moves = ("healthy to dead", "healthy to ill (alternative)", "ill to dead", "ill to healthy")
+    show(
+        "markov_test: percent rejected, 2,000 data sets of 500",
+        [rejections(markov_trial, NULLS, moves)],
+    )
+
+
+def regression_trial(seed):
+    waits = partial(simulate.correlated_waits, 300, correlation=0.5, log_mean=0, censoring_mean=10)
+    stays = trial_of(seed, (0, 0, waits, 1), (1, 0, waits, 1.4))
+    noise = pl.Series(np.random.default_rng([seed, 1]).normal(size=len(stays)))
+    test = partial(
+        stays.with_columns(noise=noise).ms.waiting_time_regression_test, 1, ["arm", "noise"]
+    )
+    return np.concatenate([test(censoring=model)["p_value"][[2, 0]] for model in ("state", None)])
+
+
+def regression():
+    names = (
+        "no effect",
+        "1.4 times slower",
+        "no effect, unweighted",
+        "1.4 times slower, unweighted",
+    )
+    show(
+        "waiting_time_regression_test: percent rejected, 2,000 data sets of 600",
+        [rejections(regression_trial, NULLS, names)],
+    )
+
+
+if __name__ == "__main__":
+    run_parts(length_of_stay, waiting, markov, regression)
