@@ -14,7 +14,7 @@ def _pool():
     return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
 
 
-def repeat(trial, n, **settings):
+def repeat(trial, n, /, **settings):
     """(n, ...): trial(seed, **settings) for each seed. STUDY_SHARE=0.1 makes a quick pass."""
     n = max(int(n * float(os.environ.get("STUDY_SHARE", 1))), 2)
     return np.array(list(_pool().map(partial(trial, **settings), range(n), chunksize=5)), float)
@@ -30,7 +30,8 @@ def coverage(lower, upper, truth):
     return 100 * ((lower <= truth) & (truth <= upper)).mean(axis=0)
 
 
-def bias(estimates, truth):
+def bias(estimates, truth, digits=4):
     """With its Monte Carlo standard error."""
     usable = estimates[~np.isnan(estimates)]
-    return f"{usable.mean() - truth:+.4f} ({usable.std(ddof=1) / len(usable) ** 0.5:.4f})"
+    error = usable.std(ddof=1) / len(usable) ** 0.5
+    return f"{usable.mean() - truth:+.{digits}f} ({error:.{digits}f})"

@@ -209,7 +209,12 @@ def correlated_waits(
 
 
 def waiting_regression(
-    n: int, *, model: Literal[1, 2, 3] = 1, correlation: float = 0.5, seed: int = 0
+    n: int,
+    *,
+    model: Literal[1, 2, 3] = 1,
+    correlation: float = 0.5,
+    censoring: Literal["weibull", "exponential"] = "weibull",
+    seed: int = 0,
 ) -> pl.DataFrame:
     """The three models of Lorenz and Datta (2015, section 3), for the wait in state 1.
 
@@ -219,7 +224,9 @@ def waiting_regression(
     3. Exponential waits, with rate 0.25 + 0.05 `z` in state 1. The paper's censoring scale, 2 z, is
        negative for half the subjects; here it is 2 |z|.
 
-    `correlation` is that of the normal scores of the two waits.
+    `correlation` is that of the normal scores of the two waits. The paper's Weibull censoring ends
+    nearly all follow-up before some subjects reach state 1. Exponential censoring does not: its
+    rate is 0.06 + 0.02 k in group k, or 0.1 + 0.015 z.
 
     Examples
     --------
@@ -230,6 +237,7 @@ def waiting_regression(
 
     if model not in (1, 2, 3):
         raise ValueError(f"model must be 1, 2 or 3, not {model!r}.")
+    weibull = arguments.one_of(censoring, ("weibull", "exponential"), "censoring") == "weibull"
     rng = _generator(n, seed)
     scores = _correlated_normals(rng, n, correlation)
     # Each time is where its cumulative hazard reaches a unit exponential.
@@ -237,16 +245,20 @@ def waiting_regression(
     if model == 3:
         z = rng.uniform(-4, 4, n)
         waits = levels / np.stack([np.full(n, 0.25), 0.25 + 0.05 * z])
-        return _with(_two_stages(rng, waits, 2 * np.abs(z) * np.sqrt(censoring_level)), z=z)
+        end = (
+            2 * np.abs(z) * censoring_level**0.5 if weibull else censoring_level / (0.1 + 0.015 * z)
+        )
+        return _with(_two_stages(rng, waits, end), z=z)
     group = np.arange(n) % 4 + 1
-    waits, shape = np.exp(group / 4 + scores), 2 * (5 - group) / group
-    end, switch = 5 * censoring_level ** (1 / shape), rng.uniform(0, 5, n)
+    waits, later, switch = np.exp(group / 4 + scores), 5 - group, rng.uniform(0, 5, n)
+    (scale, shape), (later_scale, later_shape) = (
+        (5, 2 * (5 - k) / k) if weibull else (1 / (0.06 + 0.02 * k), 1) for k in (group, later)
+    )
+    end = scale * censoring_level ** (1 / shape)
     if model == 1:
         return _with(_two_stages(rng, waits, end), group=pl.Series(group).cast(pl.String))
-    later = 5 - group
-    later_shape = 2 * (5 - later) / later
-    left = censoring_level - (switch / 5) ** shape + (switch / 5) ** later_shape
-    end = np.where(end < switch, end, 5 * np.maximum(left, 0) ** (1 / later_shape))
+    left = censoring_level - (switch / scale) ** shape + (switch / later_scale) ** later_shape
+    end = np.where(end < switch, end, later_scale * np.maximum(left, 0) ** (1 / later_shape))
     log_wait = np.log(np.maximum(switch - waits[0], 1e-300))
     level = levels[1] + log_ndtr(group / 4 - log_wait) - log_ndtr(later / 4 - log_wait)
     switched = np.exp(later / 4 - ndtri_exp(-np.maximum(level, 1e-300)))

@@ -46,6 +46,14 @@ def test_bands_differences_and_current_status_are_drawn():
     assert "probability" in texts(seen.lazy().ms.plot(stacked=True))
 
 
+def test_stacked_panels_with_different_times_get_no_filled_in_zeros():
+    chart = cohort().ms.state_occupation(by="family").ms.plot(stacked=True)
+    sources = vl_convert.vegalite_to_vega(chart.to_dict())["data"]
+    steps = {step["type"] for source in sources for step in source.get("transform", [])}
+    assert "stack" in steps
+    assert "impute" not in steps
+
+
 def test_labels_stay_text():
     odd = ["<b>x</b>", "a.b['c']", '"+1+"']
     key = "dose.mg['x']"

@@ -104,7 +104,7 @@ def _probabilities(
     runner: Runner,
 ) -> Piece:
     model = sample.model()
-    panels = process_panels(model, spells, tally, process)
+    panels = process_panels(model, spells, tally, process, how.last_time_needed)
     if process.given is not None:  # An empty landmark is shown as one row of nulls, at s.
         panels = [replace(panel, end=np.maximum(panel.end, process.s)) for panel in panels]
     piece = report_curves(model, panels, how, runner)

@@ -88,7 +88,7 @@ class Areas:
         self.horizon, self.graph, self.spells = horizon, graph, spells
         self.model = sample.model()
         process = Process.of(horizon.question, graph)
-        self.panels = process_panels(self.model, spells, tally, process)
+        self.panels = process_panels(self.model, spells, tally, process, horizon.tau)
         curves = [p.curves for p in self.panels if isinstance(p.curves, SmoothCurves)]
         ones = np.ones(sample.histories.n_groups)
         widths = curves[0].grid.widths(ones * process.s, ones * horizon.tau)[:, None]

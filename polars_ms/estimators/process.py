@@ -1,7 +1,7 @@
 """Where subjects are in calendar time: the curves behind occupation, transitions and stays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self, get_args
 
@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_ms import arguments
-from polars_ms.codes import CENSORED, ENTERED
+from polars_ms.codes import CENSORED, ENTERED, SPLIT
 from polars_ms.errors import DataError, Note, listed, quoted
 from polars_ms.estimators.study import Study
 from polars_ms.inference.report import Panel
@@ -133,8 +133,7 @@ def grid_from_start(histories: Histories, tally: Tally) -> tuple[Grid, Ints]:
     origin, late = origins(histories)
     moves, groups = tally.take(tally.to >= 0), np.arange(histories.n_groups)
     grid = Grid(np.append(moves.segment, groups), np.append(moves.time, origin), len(groups))
-    first_move = np.full(len(groups), np.inf)
-    np.minimum.at(first_move, moves.segment, moves.time)
+    first_move = _first_moves(tally, len(groups))
     return grid, grid.through(groups, np.where(late & (first_move < np.inf), first_move, origin))
 
 
@@ -151,16 +150,37 @@ def _grid_from_landmark(model: Model, tally: Tally, process: Process, end: Float
     return Grid(segment, time, histories.n_groups)
 
 
-def process_panels(model: Model, spells: Spells, tally: Tally, process: Process) -> list[Panel]:
+def _first_moves(tally: Tally, n_groups: int) -> Floats:
+    moves, first = tally.to >= 0, np.full(n_groups, np.inf)
+    np.minimum.at(first, tally.segment[moves], tally.time[moves])
+    return first
+
+
+def _cut(histories: Histories, spells: Spells, tally: Tally, until: float) -> tuple[Spells, Tally]:
+    """Forget later moves, which saves their steps. The first may fix the initial distribution."""
+    if until == np.inf:
+        return spells, tally
+    first = _first_moves(tally, histories.n_groups)
+    until = first.max(initial=until + histories.tolerance, where=first < np.inf)
+    spells = replace(spells, to=np.where(spells.leave > until, SPLIT, spells.to))
+    return spells, tally.take(tally.time <= until)
+
+
+def process_panels(
+    model: Model, spells: Spells, tally: Tally, process: Process, until: float
+) -> list[Panel]:
+    """Curves that may be read up to `until`."""
     histories, targets = model.histories, process.targets
     end = follow_up(tally, histories.n_groups)
+    counts = partial(occupation_counts, tally, histories.tolerance)
+    spells, tally = _cut(histories, spells, tally, until)
     if process.given is None:
         grid, slot = grid_from_start(histories, tally)
         start, begin = Start(slot, np.ones(len(targets), bool)), -np.inf
     else:
-        grid, begin = _grid_from_landmark(model, tally, process, end), process.s
+        last = np.minimum(end, until + histories.tolerance)
+        grid, begin = _grid_from_landmark(model, tally, process, last), process.s
         start = Start(grid.first + 1, process.given, process.s)
-    counts = partial(occupation_counts, tally, histories.tolerance)
     if process.fates is None:
         curves = Occupation(model, grid, spells, start, targets.astype(float), process.transient)
         labels = range(targets.shape[1])

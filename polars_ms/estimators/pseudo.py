@@ -76,7 +76,7 @@ def _occupation(
     runner: Runner,
 ) -> Piece:
     model, histories = sample.model(), sample.histories
-    (panel,) = process_panels(model, spells, tally, process)
+    (panel,) = process_panels(model, spells, tally, process, times[-1])
     curves, n_groups = panel.curves, histories.n_groups
     assert isinstance(curves, SmoothCurves)
     require_affordable(model, size_of([curves])[1], len(times) * curves.n_series)

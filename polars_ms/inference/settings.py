@@ -1,5 +1,6 @@
 """How uncertainty is to be reported."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -31,6 +32,12 @@ class Inference:
     @property
     def quantile_resamples(self) -> int:
         return self.n_resamples or 1000
+
+    @property
+    def last_time_needed(self) -> float:
+        if self.times is None or (self.band is not None and self.band_range is None):
+            return math.inf
+        return max(self.times + (self.band_range or ()))
 
     def curve_variance(self, n_series: int, *, recursive: bool) -> Variance | None:
         """What "auto" means for curves. `recursive` ones have a closed form at every time."""

@@ -77,7 +77,11 @@ def stack(result: pl.DataFrame) -> alt.FacetChart:
         .encode(
             x=alt.X("time:Q", title="time", scale=alt.Scale(nice=False)),
             y=alt.Y(
-                "estimate:Q", title="probability", stack="zero", scale=alt.Scale(domain=[0, 1])
+                "estimate:Q",
+                title="probability",
+                stack="zero",
+                scale=alt.Scale(domain=[0, 1]),
+                impute=None,  # Vega would fill in zeros at the other panels' times.
             ),
             color=_colour(rows, "state"),
             order=alt.Order("colour_rank:Q", sort="descending"),
@@ -109,7 +113,9 @@ def forest(result: pl.DataFrame) -> alt.LayerChart:
     )
     title = "difference" if differences else "estimate"
     layers = [
-        base.mark_rule(strokeWidth=2).encode(x=alt.X("lower:Q", title=title), x2="upper:Q"),
+        base.mark_rule(strokeWidth=2).encode(
+            x=alt.X("lower:Q", title=title, scale=alt.Scale(padding=12)), x2="upper:Q"
+        ),
         base.mark_point(filled=True, size=70, opacity=1).encode(
             x=alt.X("estimate:Q", title=title), tooltip=["estimate:Q", "lower:Q", "upper:Q"]
         ),
