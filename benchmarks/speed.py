@@ -231,7 +231,10 @@ def scaling():
 
 
 def small():
-    code = "import time, polars, numpy; t = time.perf_counter(); import polars_ms; print(time.perf_counter() - t)"
+    code = """import time, polars, numpy
+started = time.perf_counter()
+import polars_ms
+print(time.perf_counter() - started)"""
     imports = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
     rows = [{"call": "import polars_ms, after Polars and NumPy", "s": min(imports)}]
     trial = simulate.non_markov(488).with_columns(arm=pl.col("id") % 2)
@@ -256,7 +259,7 @@ def small():
         )
         rows.append(
             {
-                "call": f"current status, {method}, 2,793 subjects, nine states, 1,000 resamples",
+                "call": f"current status, {method}, 2,793 subjects, nine states",
                 "s": seconds(entry, repeats=2)[0],
             }
         )

@@ -46,28 +46,10 @@ def healthy_given_ill(times):
 
 
 def length_trial(seed, n):
-    """Resampled intervals are for differences, so the reference is a group that is never healthy."""
-    stays = simulate.non_markov(n, seed=seed).with_columns(arm=1)
-    never = pl.DataFrame(
-        {
-            "id": [-1, -2],
-            "from_state": "ill",
-            "to_state": "dead",
-            "start": 0.0,
-            "stop": 30.0,
-            "arm": 0,
-        }
-    )
-    ms, options = pl.concat([stays, never], how="vertical_relaxed").ms, {"tau": 30, **LANDMARK}
-    results = [
-        stays.ms.length_of_stay("healthy", method="markov", variance="robust", **options),
-        stays.ms.length_of_stay("healthy", **options),
-        *(
-            ms.length_of_stay_test("healthy", group="arm", interval=interval, seed=seed, **options)
-            for interval in ("bootstrap", "bootstrap-t")
-        ),
-    ]
-    return [limits(result)[:, 0] for result in results]
+    ms = simulate.non_markov(n, seed=seed).ms
+    choices = [{"method": "markov"}, {}, {"interval": "bootstrap"}, {"interval": "bootstrap-t"}]
+    shared = {"tau": 30, "n_resamples": 399, "seed": seed, **LANDMARK}
+    return [limits(ms.length_of_stay("healthy", **shared, **choice))[:, 0] for choice in choices]
 
 
 def length_of_stay():

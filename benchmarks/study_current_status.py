@@ -5,11 +5,10 @@ import math
 from functools import cache
 
 import numpy as np
-import polars as pl
 from measure import run_parts, show
 from repeat import coverage, limits, repeat
 
-from polars_ms import DataError, simulate
+from polars_ms import simulate
 
 TREES = {5: simulate.FIVE_STATES, 7: simulate.SEVEN_STATES}
 QUESTIONS = {5: [(3, 1)], 7: [(5, 1), (5, 3)]}

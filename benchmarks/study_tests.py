@@ -25,21 +25,11 @@ def trial_of(seed, *cells):
 
 def design(seed, scenario, usual, censored):
     """`usual` and `censored` simulate n subjects, who differ only in their censoring."""
+    few, more, half = (partial(usual, n) for n in (60, 140, 200))
     cells = {
-        "arms differ in censoring": [
-            (0, 0, partial(usual, 300), 1),
-            (1, 0, partial(censored, 300), 1),
-        ],
-        "sites confound": [
-            (0, 0, partial(usual, 200), 1),
-            (1, 0, partial(usual, 100), 1),
-            (0, 1, partial(usual, 100), 2),
-            (1, 1, partial(usual, 200), 2),
-        ],
-        "alternative: one arm is 1.4 times slower": [
-            (0, 0, partial(usual, 300), 1),
-            (1, 0, partial(usual, 300), 1.4),
-        ],
+        "arms differ in censoring": [(0, 0, half, 1), (1, 0, partial(censored, 200), 1)],
+        "sites confound": [(0, 0, more, 1), (1, 0, few, 1), (0, 1, few, 3), (1, 1, more, 3)],
+        "alternative: one arm is twice as slow": [(0, 0, half, 1), (1, 0, half, 2)],
     }
     return trial_of(seed, *cells[scenario])
 
@@ -47,7 +37,7 @@ def design(seed, scenario, usual, censored):
 SCENARIOS = {
     "arms differ in censoring": NULLS,
     "sites confound": NULLS,
-    "alternative: one arm is 1.4 times slower": ALTERNATIVES,
+    "alternative: one arm is twice as slow": ALTERNATIVES,
 }
 LENGTH_TESTS = {
     "Wald": {"strata": "site"},
@@ -94,7 +84,7 @@ def by_scenario(title, trial, names):
         {"scenario": s, "data sets": n} | rejections(trial, n, names, scenario=s)
         for s, n in SCENARIOS.items()
     ]
-    show(f"{title}: percent rejected, 600 subjects", rows)
+    show(f"{title}: percent rejected, 400 subjects", rows)
 
 
 def length_of_stay():

@@ -16,7 +16,7 @@ CORRELATIONS = (-0.5, 0, 0.5)
 
 def cdf_trial(seed, correlation):
     ms = simulate.correlated_waits(2000, correlation=correlation, seed=seed).ms
-    choices = ({"censoring": None}, {}, {"variance": "bootstrap", "seed": seed})
+    choices = ({"censoring": None}, {}, {"variance": "bootstrap", "n_resamples": 100, "seed": seed})
     return [limits(ms.waiting_time_cdf(1, times=WAIT, **options))[:, 0] for options in choices]
 
 
@@ -73,12 +73,12 @@ def regression_trial(seed, model, correlation, law):
     return [*fits[:2], np.broadcast_to(known, fits[0].shape), *fits[2:]]
 
 
-def regression(law):
+def regression(law, n):
     groups = {f"group {k}": -log_ndtr(k / 4 - np.log(WAIT)) for k in (1, 2, 3, 4)}
     truths = {1: groups, 2: groups, 3: {"intercept": 0.25 * WAIT, "z": 0.05 * WAIT}}
     rows, misspecified = [], []
     for (model, terms), correlation in itertools.product(truths.items(), CORRELATIONS):
-        fits = repeat(regression_trial, 500, model=model, correlation=correlation, law=law)
+        fits = repeat(regression_trial, n, model=model, correlation=correlation, law=law)
         for (term, truth), (plain, right, known, *wrong) in zip(
             terms.items(), fits.transpose(3, 1, 2, 0), strict=True
         ):
@@ -94,7 +94,7 @@ def regression(law):
                     ("None", '"km"', '"state"', "right"), (plain, *wrong, right), strict=True
                 )
                 misspecified.append(keys | {name: bias(fit[0], truth) for name, fit in named})
-    show(f"Coefficients at {WAIT}, {law} censoring: 500 data sets of 2,000. Bias in percent", rows)
+    show(f"Coefficients at {WAIT}, {law} censoring: {n} data sets of 2,000. Bias in percent", rows)
     show(f"Bias in model 3, {law} censoring, by censoring model", misspecified)
 
 
@@ -103,11 +103,11 @@ def percent_bias(fit, truth):
 
 
 def weibull():
-    regression("weibull")
+    regression("weibull", 200)
 
 
 def exponential():
-    regression("exponential")
+    regression("exponential", 400)
 
 
 if __name__ == "__main__":

@@ -201,8 +201,8 @@ def _read_irregular(body: str, separator: str, file: Path) -> pl.DataFrame:
     for row in reader:
         if any(cell.strip() for cell in row[width:]):
             raise DataError(
-                f"In {quoted(file.name)}, line {reader.line_num} of the table has {len(row)} cells, "
-                f"but the header has {width}. Quote cells that hold {separator!r}, or give "
+                f"In {quoted(file.name)}, line {reader.line_num} of the table has {len(row)} "
+                f"cells, but the header has {width}. Quote cells that hold {separator!r}, or give "
                 "separator= or skip_rows=."
             )
         rows.append((row + [""] * width)[:width])
@@ -251,12 +251,9 @@ def _typed(table: pl.DataFrame, decimal: text.Decimal | None, commas_likely: boo
     columns = []
     for column in table:
         found = marks.get(column.name, [])
-        if (
-            len(found) == 2
-            and decimal is None
-            and len(odd := column.filter(column.str.contains("[.,]")))
-        ):
-            if commas_likely or odd.str.contains(",").any():
+        if len(found) == 2 and decimal is None:
+            odd = column.filter(column.str.contains("[.,]" if commas_likely else ","))
+            if len(odd):
                 raise DataError(
                     f"In the column {quoted(column.name)}, the mark in {listed(odd.head(1))} could "
                     "be for decimals or for thousands. Give decimal='.' or decimal=','."

@@ -43,7 +43,7 @@ _Step = Callable[[Ints, Ints, Floats], tuple[Ints, Floats]]
 
 def _follow(names: Sequence[str], transient: int, end: Floats, step: _Step) -> pl.DataFrame:
     """Stays from the first state until `end`. The first `transient` states can be left."""
-    who, state, start = np.arange(len(end)), np.zeros(len(end), np.intp), np.zeros(len(end))
+    who, state, start = np.arange(len(end)), np.zeros(len(end), np.intp), np.zeros_like(end)
     rounds = []
     while len(who):
         to, stop = step(who, state, start)

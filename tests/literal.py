@@ -1,4 +1,4 @@
-"""The estimators exactly as the formulas state them: slow loops that share no code with the library."""
+"""The estimators as the formulas state them: slow loops that share no code with the library."""
 
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -192,7 +192,7 @@ class Study:
 
     def _product(self, start, times, members, label=lambda state: state):
         total = sum(g for _, g in start)
-        p = {state: 0.0 for state in map(label, self.states)}
+        p = dict.fromkeys(map(label, self.states), 0.0)
         for state, g in start:
             p[label(state)] += g / total
         out = {}

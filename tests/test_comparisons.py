@@ -69,6 +69,19 @@ def test_intervals_and_sides_agree_with_welch(interval):
         assert result["p_value"].item() > 0
 
 
+@pytest.mark.parametrize("interval", ["wald", "bootstrap", "bootstrap-t"])
+def test_intervals_for_one_length_of_stay_agree_with_students(interval):
+    result = COMPLETE.ms.length_of_stay(tau=20, by="arm", interval=interval, n_resamples=4000)
+    lower, upper = stats.ttest_1samp(WAITS[0::3], 0).confidence_interval()
+    close(
+        result.filter(arm="A").select("lower", "upper"),
+        [lower, upper, 20 - upper, 20 - lower],
+        0.05,
+    )
+    certain = COMPLETE.ms.length_of_stay({"in", "out"}, tau=20, interval=interval, n_resamples=20)
+    close(certain.select("se", "lower", "upper"), [0, 20, 20])
+
+
 def test_clusters_that_span_the_arms_give_the_paired_error():
     gaps = WAITS[2::3] - WAITS[0::3]
     close(difference(cluster=pl.col("id") // 3)["se"], gaps.std() / 80**0.5)

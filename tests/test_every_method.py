@@ -77,6 +77,8 @@ def test_whole_weights_act_as_copies(method, censoring):
     twice = pl.col("id") % 3 == 0
     copies = pl.concat([DATA, DATA.filter(twice).with_columns(id=pl.col("id") + 3000)])
     options = {"censoring": censoring, "cluster": pl.col("id") % 3000}
+    if method == "waiting_time_test":  # In its resamples the bound on increments counts rows.
+        options["variance"] = "robust"
     weighted, copied = (
         call(DATA, method, weights=1 + twice, **options),
         call(copies, method, **options),
@@ -168,7 +170,7 @@ def test_bad_data_is_refused(method):
 
 @every_reader
 def test_a_missing_column_is_named_at_the_call(method):
-    with pytest.raises(ValueError, match="no column 'famly'. Did you mean 'family'"):
+    with pytest.raises(ValueError, match=r"no column 'famly'\. Did you mean 'family'"):
         call(DATA.lazy(), method, by="famly")
 
 
@@ -236,7 +238,7 @@ def test_bad_arguments_raise_at_the_call(options, error, message):
 
 
 def test_unknown_and_absorbing_states_are_named():
-    with pytest.raises(DataError, match="no state 'A' in the data. Did you mean 'a'"):
+    with pytest.raises(DataError, match=r"no state 'A' in the data\. Did you mean 'a'"):
         DATA.ms.state_occupation("A")
     with pytest.raises(DataError, match="'d' is absorbing"):
         DATA.ms.waiting_time_cdf("d")

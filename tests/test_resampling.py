@@ -88,7 +88,8 @@ def test_one_polars_thread_and_collect_all_do_not_hang():
     script = """
 import polars as pl, polars_ms
 stays = polars_ms.simulate.registry(20_000).lazy().ms.from_stays()
-plans = [stays.ms.waiting_time_cdf("ICU", by="arm", n_resamples=8), stays.ms.state_occupation(), stays.ms.risk_sets()]
+resampled = stays.ms.waiting_time_cdf("ICU", by="arm", n_resamples=8)
+plans = [resampled, stays.ms.state_occupation(), stays.ms.risk_sets()]
 print(sum(len(result) > 0 for result in pl.collect_all(plans * 2)))
 """
     for threads in ("1", "2"):

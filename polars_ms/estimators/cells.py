@@ -1,4 +1,4 @@
-"""The cells of a comparison: each combination of `by` group, stratum and arm is one group of stays."""
+"""The cells of a comparison: each `by` group, stratum and arm together is one group."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -53,9 +53,9 @@ class Comparison:
         self.levels = levels.to_series()
         if not 2 <= len(self.levels) <= MAX_ARMS:
             raise DataError(
-                f"The {self.field} has {counted(len(self.levels), 'level')} ({listed(self.levels)}). "
-                f"A test compares from 2 to {MAX_ARMS} groups. Check any filter before it, or "
-                "choose another column."
+                f"The {self.field} has {counted(len(self.levels), 'level')} "
+                f"({listed(self.levels)}). A test compares from 2 to {MAX_ARMS} groups. Check any "
+                "filter before it, or choose another column."
             )
         by, by_keys = number_groups(keys, list(roles.by))
         self.groups = Groups(by_keys, roles.by)

@@ -95,8 +95,8 @@ def entry_probability(
     if outside or not states:
         asked = f"{listed(outside)} does not lie" if outside else "The state asked for does not lie"
         raise ValueError(
-            f"{asked} below {quoted(names[given])} in the tree, so it cannot be entered afterwards. "
-            f"The states below it are {listed(below, 12) or 'none'}."
+            f"{asked} below {quoted(names[given])} in the tree, so it cannot be entered "
+            f"afterwards. The states below it are {listed(below, 12) or 'none'}."
         )
     question = _Question(tree, names, codes, design.bandwidth, entry, given)
     return _plan(frame, question, entry.labels(states), design, options)

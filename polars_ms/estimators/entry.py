@@ -85,9 +85,10 @@ def _targets(graph: Graph, entry: Entry, given: list[int] | None) -> list[int]:
     targets = sorted(possible) if entry.states is None else graph.codes(entry.states)
     if given is not None and (not targets or set(targets) - possible):
         asked = listed([graph.names[k] for k in targets if k not in possible]) or "any state"
+        followers = listed([graph.names[k] for k in sorted(possible)], 12) or "none"
         raise DataError(
             f"No path in the data leads from {listed(entry.given or ())} to {asked}. The states "
-            f"that can follow are {listed([graph.names[k] for k in sorted(possible)], 12) or 'none'}."
+            f"that can follow are {followers}."
         )
     return targets
 

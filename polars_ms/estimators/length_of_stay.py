@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -19,10 +20,11 @@ from polars_ms.estimators.process import (
 )
 from polars_ms.estimators.study import SpellTable, Study
 from polars_ms.inference.bootstrap import Bootstrap, failure_notes
+from polars_ms.inference.contrasts import Rule
 from polars_ms.inference.influence import Sums, lone_clusters, require_affordable, size_of
 from polars_ms.inference.intervals import critical_value
 from polars_ms.inference.report import Piece
-from polars_ms.inference.settings import Inference
+from polars_ms.inference.settings import Inference, Interval
 from polars_ms.inference.workers import Runner
 from polars_ms.kernels.arrays import Floats, Ints
 from polars_ms.kernels.censoring import Fit
@@ -75,6 +77,10 @@ class Horizon:
         weights = tuple(named[name] for name in sorted(named))
         return cls(Question.of(list(named), given, s, method), tau, weights)
 
+    @property
+    def span(self) -> float:
+        return self.tau - self.question.s
+
     def labels(self, graph: Graph) -> list[str]:
         return self.question.labels(graph) if self.utilities is None else [QUALITY_ADJUSTED]
 
@@ -118,9 +124,12 @@ class Areas:
         return fit, notes + emptied_notes(fit.histories, self.spells, self.graph.names)
 
 
-def length_of_stay(frame: pl.LazyFrame, horizon: Horizon, options: Options) -> pl.LazyFrame:
-    how = options.inference
-    resamples = how.variance == "bootstrap"
+def length_of_stay(
+    frame: pl.LazyFrame, horizon: Horizon, interval: Interval, options: Options
+) -> pl.LazyFrame:
+    rule = Rule(interval, horizon.span)
+    how = rule.resolve(options.inference)
+    resamples, work = rule.resamples(how) > 0, partial(_lengths, horizon, rule)
 
     def analyse(stays: Stays) -> pl.DataFrame:
         study, graph = Study(stays, options), stays.graph
@@ -129,7 +138,7 @@ def length_of_stay(frame: pl.LazyFrame, horizon: Horizon, options: Options) -> p
         study.groups.warn(notes)
         table = SpellTable(study, spells)
         jobs = [
-            study.job(g, _lengths, horizon, graph, study.sample(g), *table.of(g), sizes[g], how)
+            study.job(g, work, graph, study.sample(g), *table.of(g), sizes[g], how)
             for g in study.packs(together=not resamples)
         ]
         labels = label_table(["state"], [[label] for label in horizon.labels(graph)])
@@ -141,6 +150,7 @@ def length_of_stay(frame: pl.LazyFrame, horizon: Horizon, options: Options) -> p
 
 def _lengths(
     horizon: Horizon,
+    rule: Rule,
     graph: Graph,
     sample: Sample,
     spells: Spells,
@@ -149,24 +159,28 @@ def _lengths(
     how: Inference,
     runner: Runner,
 ) -> Piece:
-    areas, n = Areas(horizon, graph, sample, spells, tally), how.error_resamples
-    fit, notes = areas.fit(1 + n * (how.variance == "bootstrap"))
+    areas, n = Areas(horizon, graph, sample, spells, tally), rule.resamples(how)
+    fit, notes = areas.fit(1 + n)
     estimates = areas.sums.values(fit)[:, :, 0]
     se: Floats = np.full_like(estimates, np.nan)
-    if how.variance == "bootstrap":
-        bootstrap = Bootstrap.of(areas.sums, areas.model, areas.size, how.seed, runner)
-        se[0], failed = bootstrap.errors(estimates[0], n)
-        notes += failure_notes(failed, n)
-    elif how.variance is not None:
+    if how.variance == "robust":
         se = np.where(np.isnan(estimates), np.nan, np.sqrt(areas.sums.variances(fit)))
+    margin = critical_value(how.level) * se
+    table = np.stack([estimates, se, estimates - margin, estimates + margin])
+    if n and not np.isnan(estimates).any():  # A resampled job has one group.
+        statistic = areas.sums.with_errors if rule.interval == "bootstrap-t" else areas.sums
+        bootstrap = Bootstrap.of(statistic, areas.model, areas.size, how.seed, runner)
+        draws = bootstrap.draws(n).reshape(-1, estimates.size, n)
+        for output, column in enumerate(table[:, 0].T):
+            column[1], verdict, failed = rule.apply(column[0], column[1], draws[:, output], how)
+            column[2:] = verdict[:2] if column[1] else column[0]
+            notes += failure_notes(failed, n)
     if how.variance is not None:
         lone, lone_notes = lone_clusters(sample.histories)
-        se[lone] = np.nan
+        table[1:, lone] = np.nan
         notes += lone_notes
     utilities = (0.0, *(horizon.utilities or (1.0,)))
-    limits = np.array([min(utilities), max(utilities)]) * (horizon.tau - horizon.question.s)
-    margin = critical_value(how.level) * se
-    table = estimates, se, (estimates - margin).clip(*limits), (estimates + margin).clip(*limits)
+    table[2:] = table[2:].clip(min(utilities) * horizon.span, max(utilities) * horizon.span)
     group, label = np.indices(estimates.shape).reshape(2, -1)
     columns = {name: values.ravel() for name, values in zip(ESTIMATE, table, strict=True)}
     return Piece([{"group": group, "label": label, **columns, "n": sizes[group]}], notes)

@@ -1,6 +1,6 @@
 """Differences in length of stay between groups, pooled over strata (Dobler and Titman 2019)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -12,12 +12,12 @@ from polars_ms.estimators.plan import COUNT, ESTIMATE, FLOAT, TEXT, estimate
 from polars_ms.estimators.process import Process, find_spells
 from polars_ms.estimators.study import SpellTable, Study
 from polars_ms.inference.bootstrap import Bootstrap, failure_notes
-from polars_ms.inference.contrasts import Verdict, judge
-from polars_ms.inference.influence import Sums, lone_clusters, unit_sums
+from polars_ms.inference.contrasts import Rule
+from polars_ms.inference.influence import Sums, lone_clusters, resampled_error
 from polars_ms.inference.report import Piece
 from polars_ms.inference.settings import Alternative, Inference, Interval
 from polars_ms.inference.workers import Runner
-from polars_ms.kernels.arrays import Floats, Ints, ratio, rows_of, sum_by
+from polars_ms.kernels.arrays import Floats, Ints, ratio, rows_of
 from polars_ms.kernels.censoring import Fit
 from polars_ms.kernels.histories import Spells, Tally
 from polars_ms.kernels.sample import Sample
@@ -36,6 +36,10 @@ class Test:
     alternative: Alternative
     interval: Interval
 
+    @property
+    def rule(self) -> Rule:
+        return Rule(self.interval, self.horizon.span, self.alternative)
+
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
@@ -49,13 +53,7 @@ class Pairs:
 def length_of_stay_test(
     frame: pl.LazyFrame, test: Test, roles: Roles, options: Options
 ) -> pl.LazyFrame:
-    how = options.inference
-    if how.variance is None and test.interval != "wald":
-        raise ValueError(f"interval={test.interval!r} needs a variance. Leave out variance=None.")
-    if how.variance == "bootstrap" and test.interval == "bootstrap-t":
-        raise ValueError("interval='bootstrap-t' divides by the robust error. Leave out variance.")
-    if how.variance == "auto":
-        how = replace(how, variance="bootstrap" if test.interval == "bootstrap" else "robust")
+    how = test.rule.resolve(options.inference)
 
     def analyse(stays: Stays) -> pl.DataFrame:
         study, graph = Study(stays, options), stays.graph
@@ -74,12 +72,11 @@ def length_of_stay_test(
             data = study.sample(run, shared_clusters=True), *table.of(run), sizes[run]
             jobs.append(study.job(run, _compare, test, graph, *data, cells, pairs, how))
         comparison.strata.warn(lacking)
-        resamples = how.variance == "bootstrap" or test.interval != "wald"
         labels = pl.DataFrame({"state": test.horizon.labels(graph)}).join(
             comparison.levels.gather(arms).to_frame("arm"), how="cross", maintain_order="left_right"
         )
         labels = labels.with_columns(reference=comparison.levels.gather([reference] * len(labels)))
-        blocks = study.groups.run(jobs, options, resamples=resamples)
+        blocks = study.groups.run(jobs, options, resamples=test.rule.resamples(how) > 0)
         return comparison.strata.table(blocks, labels).rename({"arm": "group"})
 
     level = list(roles.cells.values())[-1].dtype
@@ -100,9 +97,10 @@ def _lacking_notes(
     stratum, notes = comparison.cells(run).stratum, []
     firsts = np.flatnonzero(np.diff(stratum, prepend=-1))
     for arm, pair in zip(arms, pairs, strict=True):
+        own, other = (quoted(comparison.levels[k]) for k in (arm, reference))
         text = (
-            f"Comparing {quoted(comparison.levels[arm])} with {quoted(comparison.levels[reference])} "
-            "needs subjects in both, so data that lack one of the two were left out."
+            f"Comparing {own} with {other} needs subjects in both, so data that lack one of the "
+            "two were left out."
         )
         lacking = firsts[~np.isin(stratum[firsts], stratum[pair.arm])]
         notes += [Note(f"lacks arm {arm}", text, run.start + int(cell)) for cell in lacking]
@@ -146,16 +144,10 @@ class _Differences:
                         ratio(shares, total),
                         -ratio(shares, total),
                     )
-                    errors.append(_error(fit, influence * rows_of(signs, histories.subject_group)))
+                    errors.append(
+                        resampled_error(fit, influence * rows_of(signs, histories.subject_group))
+                    )
         return np.stack(differences + errors)
-
-
-def _error(fit: Fit, influence: Floats) -> Floats:
-    """A unit that was drawn k times is k units, each with one k-th of its influence."""
-    histories = fit.histories
-    original = sum_by(histories.unit, histories.weight, histories.n_units)[:, None]
-    copies = ratio(unit_sums(histories, fit.weights), original)
-    return np.asarray(np.sqrt(ratio(unit_sums(histories, influence) ** 2, copies).sum(axis=0)))
 
 
 def _compare(
@@ -171,15 +163,14 @@ def _compare(
     runner: Runner,
 ) -> Piece:
     areas = Areas(test.horizon, graph, sample, spells, tally)
-    n = how.error_resamples if test.interval == "wald" else how.quantile_resamples
-    resamples = how.variance == "bootstrap" or test.interval != "wald"
-    fit, notes = areas.fit(1 + n * resamples)
+    n = test.rule.resamples(how)
+    fit, notes = areas.fit(1 + n)
     count = len(pairs) * areas.sums.mix[0].shape[1]
     table = np.full((len(_RESULTS), count), np.nan)
     observed = _Differences(areas.sums, pairs, how.variance == "robust").at(fit).reshape(-1, count)
     table[: len(observed)] = observed
     draws = np.empty((1, count, 0))
-    if resamples:
+    if n:
         statistic = _Differences(areas.sums, pairs, test.interval == "bootstrap-t")
         pools = cells.pools(sample.histories)
         bootstrap = Bootstrap.of(statistic, areas.model, areas.size, how.seed, runner, pools)
@@ -195,7 +186,7 @@ def _compare(
         ):
             column[1] = np.nan
             continue
-        column[1], verdict, failed = _judge(column[0], column[1], draws[:, row], test, how)
+        column[1], verdict, failed = test.rule.apply(column[0], column[1], draws[:, row], how)
         column[2:] = verdict
         notes += failure_notes(failed, n)
     outputs = count // len(pairs)
@@ -207,22 +198,3 @@ def _compare(
     block["n_group"] = np.tile([sizes[pair.arm].sum() for pair in pairs], outputs)
     block["n_reference"] = np.tile([sizes[pair.reference].sum() for pair in pairs], outputs)
     return Piece([block], notes)
-
-
-def _judge(
-    difference: float, se: float, draws: Floats, test: Test, how: Inference
-) -> tuple[float, Verdict, int]:
-    """The error, the verdict and the number of resamples that failed."""
-    usable = ~np.isnan(draws[0])
-    if test.interval == "bootstrap-t":
-        usable &= draws[1] > 1e-9 * se
-    draws, pivots = draws[:, usable], None
-    if how.variance == "bootstrap":
-        se = float(draws[0].std(ddof=1)) if usable.sum() > 1 else np.nan
-    if se < 1e-12 * (test.horizon.tau - test.horizon.question.s):  # Only rounding error.
-        return 0.0, Verdict(), 0
-    if test.interval == "bootstrap-t":
-        pivots = (draws[0] - difference) / draws[1]
-    elif test.interval == "bootstrap":  # The sign makes this the percentile interval.
-        pivots = (difference - draws[0]) / se
-    return se, judge(difference, se, pivots, how.level, test.alternative), int((~usable).sum())

@@ -151,7 +151,7 @@ class Groups:
         order = table["group"].cast(pl.Int64) * len(labels) + table["label"]
         if not order.is_sorted():
             table = table[np.argsort(order.to_numpy(), kind="stable")]
-        keys = self.keys.select(list(self.fields))[table["group"]] if self.fields else []
+        keys = [self.keys[name].gather(table["group"]) for name in self.fields]
         return table.drop("group", "label").with_columns(*keys, *labels[table["label"]])
 
 

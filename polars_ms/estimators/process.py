@@ -97,7 +97,7 @@ def find_spells(study: Study, question: Question) -> tuple[pl.DataFrame, Ints, l
     cut = spells_after(spells, s + study.stays.rounding.tolerance)
     starting = cut.filter(is_any("held", given), pl.col("enter").is_infinite())
     sizes = np.bincount(starting["group"].to_numpy(), minlength=study.n_groups)
-    notes = []
+    notes: list[Note] = []
     if not sizes.all():
         visits = spells.filter(is_any("state", given), pl.col("start") < pl.col("leave"))
         if not sizes.any():
@@ -163,7 +163,9 @@ def _cut(histories: Histories, spells: Spells, tally: Tally, until: float) -> tu
     first = _first_moves(tally, histories.n_groups)
     until = first.max(initial=until + histories.tolerance, where=first < np.inf)
     spells = replace(spells, to=np.where(spells.leave > until, SPLIT, spells.to))
-    return spells, tally.take(tally.time <= until)
+    # One later step stays, so that those still in view do not seem to leave at the last one read.
+    beyond = tally.time.min(initial=np.inf, where=tally.time > until)
+    return spells, replace(tally, time=np.minimum(tally.time, beyond))
 
 
 def process_panels(
@@ -216,7 +218,7 @@ def all_absorbed(tally: Tally, end: Floats, transient: Bools) -> Bools:
     """(segments,): whether those last in view all left for good."""
     last = tally.take(tally.time == end[tally.segment])
     still_open = (last.to == CENSORED) | ((last.to >= 0) & transient[np.maximum(last.to, 0)])
-    return np.bincount(last.segment[still_open], minlength=len(end)) == 0
+    return ~np.isin(np.arange(len(end)), last.segment[still_open])
 
 
 def emptied_notes(histories: Histories, spells: Spells, names: Sequence[str]) -> list[Note]:
@@ -226,7 +228,7 @@ def emptied_notes(histories: Histories, spells: Spells, names: Sequence[str]) ->
     spells = spells.take(spells.enter < spells.leave)
     subject = histories.subject.take(spells.row)
     late = np.flatnonzero((np.diff(subject, prepend=-1) != 0) & np.isfinite(spells.enter))
-    segment = spells.segment * np.intp(len(names)) + spells.state
+    segment = spells.segment.astype(np.intp) * len(names) + spells.state
     grid = Grid(segment, spells.leave, histories.n_groups * len(names))
     lo, hi = grid.through(segment, spells.enter), grid.through(segment, spells.leave)
     # Count those who are at risk when someone leaves, and stay so afterwards.

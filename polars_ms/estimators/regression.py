@@ -125,8 +125,8 @@ def _design(
         raise DataError(f"Two terms are named {quoted(repeated[0])}. Rename one with .alias().")
     if len(rows) * len(terms) * (len(terms) + 1) / 2 > MAX_PRODUCTS:
         raise DataError(
-            f"{len(terms)} terms on {len(rows):,} stays need more than {MAX_PRODUCTS:.0e} products, "
-            "which is the limit. Use fewer terms, or fit groups separately."
+            f"{len(terms)} terms on {len(rows):,} stays need more than {MAX_PRODUCTS:.0e} "
+            "products, which is the limit. Use fewer terms, or fit groups separately."
         )
     return terms, matrix(rows, coded)
 

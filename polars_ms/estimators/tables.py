@@ -115,7 +115,7 @@ def _weights(sample: Sample, runner: Runner) -> Piece:
     model = sample.model()
     require_affordable(model, 0, 1)
     fit = model.sample_fit()
-    entering = leaving = np.ones(len(sample.histories.first))
+    entering = leaving = np.ones_like(sample.histories.start)
     if isinstance(fit, WeightingFit):
         entering, leaving = (fit.inverse(fit.log_entry + x)[:, 0] for x in (0, fit.log_across))
     block = {"group": sample.histories.group, "entry_weight": entering, "exit_weight": leaving}

@@ -62,6 +62,7 @@ def plan_band(
         scale = how.band_transform
     elif high == 1:
         scale = "loglog" if len(slots) and estimate[0] > 0.5 else "cloglog"
+    margin: Floats
     if how.band == "constant":
         scale, margin = "identity", np.ones(len(slots))
     elif how.band == "equal-precision":

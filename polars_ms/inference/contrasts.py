@@ -1,13 +1,14 @@
-"""Intervals and p-values for one difference."""
+"""Intervals and p-values for one length of stay, or one difference."""
 
 import math
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from polars_ms.inference.intervals import normal_p_value, p_value, share_at_least, tail_areas
-from polars_ms.inference.settings import Alternative
+from polars_ms.inference.settings import Alternative, Inference, Interval
 from polars_ms.kernels.arrays import Floats
 
 
@@ -18,7 +19,54 @@ class Verdict(NamedTuple):
     p_value: float = math.nan
 
 
-def judge(
+@dataclass(frozen=True)
+class Rule:
+    """How an interval and its p-value are found. `span` is the length of the period."""
+
+    interval: Interval
+    span: float
+    alternative: Alternative = "two-sided"
+
+    def resolve(self, how: Inference) -> Inference:
+        if how.variance is None and self.interval != "wald":
+            raise ValueError(
+                f"interval={self.interval!r} needs a variance. Leave out variance=None."
+            )
+        if how.variance == "bootstrap" and self.interval == "bootstrap-t":
+            raise ValueError(
+                "interval='bootstrap-t' divides by the robust error. Leave out variance."
+            )
+        if how.variance != "auto":
+            return how
+        return replace(how, variance="bootstrap" if self.interval == "bootstrap" else "robust")
+
+    def resamples(self, how: Inference) -> int:
+        if self.interval != "wald":
+            return how.quantile_resamples
+        return how.error_resamples if how.variance == "bootstrap" else 0
+
+    def apply(
+        self, estimate: float, se: float, draws: Floats, how: Inference
+    ) -> tuple[float, Verdict, int]:
+        """The error, the verdict and the number of resamples that failed.
+
+        `draws` has the resampled estimates, and for bootstrap-t a second row with their errors.
+        """
+        usable = ~np.isnan(draws[0])
+        if how.variance == "bootstrap":
+            se = float(draws[0, usable].std(ddof=1)) if usable.sum() > 1 else np.nan
+        if se < 1e-12 * self.span:  # Only rounding error.
+            return 0.0, Verdict(), 0
+        pivots = None
+        if self.interval == "bootstrap-t":
+            usable &= draws[1] > 1e-9 * se
+            pivots = (draws[0, usable] - estimate) / draws[1, usable]
+        elif self.interval == "bootstrap":  # The sign makes this the percentile interval.
+            pivots = (estimate - draws[0, usable]) / se
+        return se, _judge(estimate, se, pivots, how.level, self.alternative), int((~usable).sum())
+
+
+def _judge(
     estimate: float, se: float, pivots: Floats | None, level: float, alternative: Alternative
 ) -> Verdict:
     """`pivots` stand for the law of (estimate - truth) / se. None means standard normal."""

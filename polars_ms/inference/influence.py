@@ -7,7 +7,7 @@ import numpy as np
 
 from polars_ms.errors import DataError, Note
 from polars_ms.inference.workers import checkpoint
-from polars_ms.kernels.arrays import Bools, Floats, Ints, even_slices, sum_by
+from polars_ms.kernels.arrays import Bools, Floats, Ints, even_slices, ratio, sum_by
 from polars_ms.kernels.censoring import Fit, Model
 from polars_ms.kernels.curves import Curves, SmoothCurves
 from polars_ms.kernels.histories import Histories
@@ -42,6 +42,14 @@ def unit_sums(histories: Histories, influence: Floats) -> Floats:
 def group_variances(histories: Histories, influence: Floats) -> Floats:
     """From influences (subjects, outputs) on their own group's estimates to (groups, outputs)."""
     return sum_by(histories.unit_group, unit_sums(histories, influence) ** 2, histories.n_groups)
+
+
+def resampled_error(fit: Fit, influence: Floats) -> Floats:
+    """(batch,). A unit that was drawn k times is k units, each with one k-th of its influence."""
+    histories = fit.histories
+    original = sum_by(histories.unit, histories.weight, histories.n_units)[:, None]
+    copies = ratio(unit_sums(histories, fit.weights), original)
+    return np.asarray(np.sqrt(ratio(unit_sums(histories, influence) ** 2, copies).sum(axis=0)))
 
 
 def lone_clusters(histories: Histories) -> tuple[Bools, list[Note]]:
@@ -101,6 +109,13 @@ class Sums:
                     fit, tape, np.repeat((factor * mix[:, output])[:, :, None], batch, axis=2)
                 )
         return tape.influence()
+
+    def with_errors(self, weights: Floats) -> Floats:
+        """As a statistic for one segment: the outputs, then their robust errors."""
+        fit = self.model.fit(weights)
+        values = self.values(fit)[0]
+        errors = [resampled_error(fit, self.influence(fit, o)) for o in range(len(values))]
+        return np.vstack([values, *errors])
 
     def variances(self, fit: Fit) -> Floats:
         """(segments, outputs)"""

@@ -60,7 +60,7 @@ def untransform(scale: Scale, y: Floats) -> Floats:
         case "log":
             return np.exp(y)
         case "logit":
-            return 1 / (1 + np.exp(-y))
+            return np.asarray(1 / (1 + np.exp(-y)))
         case "loglog":
             return np.exp(-np.exp(-y))
         case "cloglog":

@@ -39,7 +39,7 @@ class ResampledTables:
 
 
 def angle(probability: Floats) -> Floats:
-    return np.arcsin(np.sqrt(probability.clip(0, 1)))
+    return np.asarray(np.arcsin(np.sqrt(probability.clip(0, 1))))
 
 
 def arcsine_intervals(estimate: Floats, draws: Floats, centre: Floats, level: float) -> Floats:

@@ -64,7 +64,7 @@ class Additive(SmoothCurves):
         )
         design = self.design[used]
         gram = design.T @ (design * fit.sampling(self.sums.spells.row[used]))
-        return ~generalised_inverse(gram[None], fit.histories.resolution)[1][0]
+        return np.asarray(~generalised_inverse(gram[None], fit.histories.resolution)[1][0])
 
     def solve(self, fit: Fit) -> tuple[Floats, ...]:
         """The inverses (slots, batch, terms, terms), and dB (slots, batch, terms)."""
@@ -116,7 +116,7 @@ class Additive(SmoothCurves):
         """The derivative of pulled' M^-1 v by M's distinct cells is -pulled dB', folded in two."""
         upper = pulled[:, self.left] * steps[:, self.right, None]
         lower = pulled[:, self.right] * steps[:, self.left, None]
-        return -(upper + lower * (self.left != self.right)[:, None])
+        return np.asarray(-(upper + lower * (self.left != self.right)[:, None]))
 
     def pull(self, fit: Fit, tape: Tape, slopes: Floats) -> None:
         inverse, steps = (part[:, 0] for part in self.solve(fit))

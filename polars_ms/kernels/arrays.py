@@ -52,7 +52,7 @@ def previous(values: Floats) -> Floats:
 def ranges(starts: Ints, counts: Ints) -> Ints:
     """The runs starts[i], starts[i] + 1, ... of counts[i] numbers each, end to end."""
     ends = np.cumsum(counts)
-    return np.arange(counts.sum()) + np.repeat(starts - (ends - counts), counts)
+    return np.asarray(np.arange(counts.sum()) + np.repeat(starts - (ends - counts), counts))
 
 
 def number_keys(keys: Ints) -> tuple[Ints, Ints]:

@@ -73,7 +73,7 @@ class Smoothed:
         return occupied
 
     def product_limit(self, state: int, given: int) -> Floats:
-        """(grid, batch): the chance of being at or past `state`, over that of ever reaching `given`."""
+        """(grid, batch): the chance of having reached `state`, over that of ever `given`."""
         reached = self.occupation[:, self.tree.below[state]].sum(axis=1)
         return ratio(reached, self.occupation[-1, self.tree.below[given]].sum(axis=0), np.nan)
 
@@ -84,10 +84,10 @@ class Smoothed:
         return survival, previous(survival)[:, None] * hazards
 
     def _on_the_way(self, state: int) -> Floats:
-        """(grid, batch): the share not yet in `state`, each counted by their chance of reaching it."""
+        """(grid, batch): the share not yet in `state`, weighted by the chance of reaching it."""
         *above, _ = path = self.tree.path(state)
         if not above:
-            return np.zeros_like(self.density)
+            return np.asarray(np.zeros_like(self.density))
         astray = np.isin(self.tree.parent, above) & ~np.isin(np.arange(len(self.tree.parent)), path)
         causes = np.stack([self.entries[:, state], self.entries[:, astray].sum(axis=1)], axis=1)
         hazards = self._hazards(causes, self.at_risk[:, above].sum(axis=1))
@@ -99,7 +99,7 @@ class Smoothed:
         return self.smooth(fractions[:, None])[:, 0]
 
     def _next_step(self, state: int) -> Floats:
-        """(grid, batch): the chance of entering `state`, given its parent, by fractional risk sets."""
+        """(grid, batch): the chance of entering `state` from its parent, by fractional risk."""
         parent = int(self.tree.parent[state])
         children = self.tree.children(parent)
         at_risk = self.at_risk[:, parent] + self._on_the_way(parent)

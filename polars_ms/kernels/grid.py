@@ -125,4 +125,4 @@ class Grid:
         until = np.append(self.time[1:], np.inf)
         until[self.last] = np.inf
         ends = start[self.segment], stop[self.segment]
-        return np.clip(until, *ends) - np.clip(self.time, *ends)
+        return np.asarray(np.clip(until, *ends) - np.clip(self.time, *ends))

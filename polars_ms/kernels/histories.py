@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -73,14 +73,14 @@ class Histories:
         return out
 
 
+@dataclass(frozen=True, eq=False)
 class _Table:
     """Arrays of one length, as the fields of a dataclass."""
 
-    def take(self: Any, which: Ints | Bools | slice) -> Self:
+    def take(self, which: Ints | Bools | slice) -> Self:
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
         kept = {name: column[which] for name, column in columns.items() if column is not None}
-        result: Self = replace(self, **kept)
-        return result
+        return replace(self, **kept)
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,7 +65,7 @@ class LogRank:
 
 
 def whitening(covariance: Floats, size: float) -> Floats:
-    """(arms, rank): turns scores into independent standard ones. `size` is a typical event weight."""
+    """(arms, rank): makes scores independent and standard. `size` is a typical weight."""
     values, vectors = np.linalg.eigh(covariance)
     kept = values > 1e-9 * max(values[-1], size**2)
     return np.asarray(vectors[:, kept] / np.sqrt(values[kept]))

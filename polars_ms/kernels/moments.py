@@ -2,8 +2,8 @@
 
 Each unit has a row vector x: its influence on the estimates, followed by its weight in each risk
 set. At every step all units change by one matrix, x <- x @ M, and a unit jumps only when one of its
-own spells begins or ends. So the sum of x'x follows a recursion of its own, and a unit's x is needed
-only at its jumps, which a range product of the M carries it between.
+own spells begins or ends. So the sum of x'x follows a recursion of its own, and a unit's x is
+needed only at its jumps, which a range product of the M carries it between.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -40,7 +40,7 @@ class Recursion:
 
 
 def jackknife(recursion: Recursion, readout: Callable[[slice], Floats]) -> Floats:
-    """(slots, outputs): the sum over units of (x @ readout)^2. A readout is (steps, size, outputs)."""
+    """(slots, outputs): the sum of (x @ readout)^2, for readouts (steps, size, outputs)."""
     size = recursion.size
     length = min(max(WINDOW_CELLS // size**2, _SHORTEST_WINDOW), recursion.n_slots)
     windows = list(even_slices(recursion.n_slots, length))
@@ -73,7 +73,7 @@ def jackknife(recursion: Recursion, readout: Callable[[slice], Floats]) -> Float
         variances.append(np.einsum("tso,tso->to", path @ reading, reading))
         since[: number + 1] = since[: number + 1] @ products.whole
         since[number + 1] = np.eye(size)
-    return np.maximum(np.concatenate(variances), 0)
+    return np.asarray(np.maximum(np.concatenate(variances), 0))
 
 
 class _Events:

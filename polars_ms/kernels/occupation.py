@@ -223,4 +223,4 @@ class Occupation(SmoothCurves):
             path = scan(moments, steps, gains, congruence)
             moments = path[-1]
             variances.append(((path @ self.readout) * self.readout).sum(axis=1))
-        return np.maximum(np.concatenate(variances), 0)
+        return np.asarray(np.maximum(np.concatenate(variances), 0))

@@ -12,7 +12,7 @@ _BINS_PER_BANDWIDTH = 4
 
 
 def spread(times: Floats) -> float:
-    """The smaller of the standard deviation and its estimate from the quartiles, if that is not 0."""
+    """The standard deviation, or its estimate from the quartiles if smaller and not 0."""
     sd, (low, high) = float(times.std(ddof=1)), np.quantile(times, [0.25, 0.75])
     return min(sd, float(high - low) / 1.349) or sd
 
@@ -63,4 +63,4 @@ def gaussian_weights(grid: Floats, centres: Floats, bandwidth: float) -> Floats:
     """(grid, centres), up to a factor in each row. Far from all data, the nearest still count."""
     exponent = ((grid[:, None] - centres) / bandwidth) ** 2 / 2
     exponent -= exponent.min(axis=1, keepdims=True)
-    return np.exp(-np.minimum(exponent, 200 + 10 * np.log1p(exponent)))
+    return np.asarray(np.exp(-np.minimum(exponent, 200 + 10 * np.log1p(exponent))))

@@ -95,7 +95,7 @@ class Sweep:
         if self.on_lattice:
             return slice(lag := int(self.waits[step]), lag + self.active[step])
         found = np.searchsorted(self.jumps, self.times[: self.active[step]] + self.waits[step])
-        return found.astype(np.int32)
+        return np.asarray(found.astype(np.int32))
 
     @cached_property
     def _searches(self) -> list[Ints | slice]:

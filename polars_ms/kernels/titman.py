@@ -72,16 +72,16 @@ class Titman(SmoothCurves):
     def pull(self, fit: Fit, tape: Tape, slopes: Floats) -> None:
         (total, share, source), slope = self._shares(fit), slopes[:, 0]
         self.fates.pull(fit, tape, np.stack([slope * share, slope], axis=1))
-        by_share = slope * self.fates.estimate(fit)[3][:, UNDECIDED]
+        by_value = slope * self.fates.estimate(fit)[3][:, UNDECIDED]
         cells = source * slope.shape[1] + np.arange(slope.shape[1])
-        by_share = sum_by(cells.ravel(), by_share.ravel(), slope.size).reshape(slope.shape)
-        by_share = ratio(by_share, total)
+        by_source = sum_by(cells.ravel(), by_value.ravel(), slope.size).reshape(slope.shape)
+        by_share = ratio(by_source, total)
         self.in_view.pull(fit, tape, np.stack([-by_share * share, by_share * (1 - share)], axis=1))
 
     def variance(self, fit: Fit, form: ClosedForm) -> Floats:
         """A unit's vector is that of the fates, then its weight undecided in the target, and its
         influence on the last p that could be taken."""
-        total, share, _ = (part[:, 0] for part in self._shares(fit))
+        total, share = (part[:, 0] for part in self._shares(fit)[:2])
         undecided = self.fates.estimate(fit)[3][:, UNDECIDED, 0]
         inner = self.fates.recursion(fit)
         in_view, in_target, kept = 3, 4, 5

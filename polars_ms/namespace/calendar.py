@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, get_args
 
-from polars_ms import estimators
-from polars_ms.inference.settings import Band, BandTransform, Variance
+from polars_ms import arguments, estimators
+from polars_ms.inference.settings import Band, BandTransform, Interval, Variance
 from polars_ms.namespace.base import Frame, Namespace
 from polars_ms.namespace.parameters import documented
 from polars_ms.options import (
@@ -86,7 +86,8 @@ class Calendar(Namespace[Frame]):
 
         Examples
         --------
-        >>> stays.ms.state_occupation(["dead", {"well", "ill"}], times=4).select("state", "estimate")
+        >>> occupation = stays.ms.state_occupation(["dead", {"well", "ill"}], times=4)
+        >>> occupation.select("state", "estimate")
         shape: (2, 2)
         ┌──────────┬──────────┐
         │ state    ┆ estimate │
@@ -159,6 +160,7 @@ class Calendar(Namespace[Frame]):
         s: float = 0,
         method: Method = "titman",
         utilities: Mapping[Any, float] | None = None,
+        interval: Interval = "wald",
         by: Columns | None = None,
         weights: Column | None = None,
         cluster: Column | None = None,
@@ -190,7 +192,9 @@ class Calendar(Namespace[Frame]):
         """
         options = Options.of(locals())
         horizon = estimators.length_of_stay.Horizon.of(state, tau, given, s, method, utilities)
-        return self._result(estimators.length_of_stay.length_of_stay(self._lazy, horizon, options))
+        arguments.one_of(interval, get_args(Interval), "interval")
+        plan = estimators.length_of_stay.length_of_stay(self._lazy, horizon, interval, options)
+        return self._result(plan)
 
     @documented
     def pseudo_values(

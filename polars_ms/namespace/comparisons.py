@@ -151,8 +151,8 @@ class Comparisons(Namespace[Frame]):
         """For each transition, a test that its hazard does not depend on the state held earlier.
 
         A small p-value speaks against `method="markov"`. The statistic is the mean of log-rank
-        chi-squares over the landmarks, and the p-value is from the wild bootstrap (Titman and Putter
-        2022). Both are null where the data hold no comparison, as for the exits from a first state.
+        chi-squares over the landmarks, and the p-value is from the wild bootstrap (Titman and
+        Putter 2022). Both are null where the data hold no comparison, as for a first state's exits.
 
         Parameters
         ----------

@@ -61,7 +61,8 @@ class Entries(Namespace[Frame]):
 
         Examples
         --------
-        >>> stays.ms.entry_probability("dead", given="ill", variance=None).select("time", "estimate")
+        >>> entry = stays.ms.entry_probability("dead", given="ill", variance=None)
+        >>> entry.select("time", "estimate")
         shape: (3, 2)
         ┌──────┬──────────┐
         │ time ┆ estimate │
@@ -104,7 +105,8 @@ class Entries(Namespace[Frame]):
         Examples
         --------
         >>> seen, tree = polars_ms.simulate.current_status(1000), {0: [1, 2], 1: [3, 4]}
-        >>> seen.ms.current_status_occupation([0, 1], tree=tree, times=1).select("state", "estimate")
+        >>> occupation = seen.ms.current_status_occupation([0, 1], tree=tree, times=1)
+        >>> occupation.select("state", "estimate")
         shape: (2, 2)
         ┌───────┬──────────┐
         │ state ┆ estimate │

@@ -97,7 +97,8 @@ class Layouts(Namespace[Frame]):
 
         Examples
         --------
-        >>> log = pl.DataFrame({"id": [1, 1, 2], "time": [0, 4, 0], "state": ["ICU", "home", "ICU"]})
+        >>> units = ["ICU", "home", "ICU"]
+        >>> log = pl.DataFrame({"id": [1, 1, 2], "time": [0, 4, 0], "state": units})
         >>> log.ms.from_events(absorbing="home", end=9)
         shape: (2, 5)
         ┌─────┬────────────┬──────────┬───────┬──────┐

@@ -20,6 +20,8 @@ _SHARED = {
     "s": "The landmark: the time at which `given` holds, and from which time is counted.",
     "method": '"titman" or "landmark", which need no Markov property, or "markov".',
     "utilities": "Maps states to weights. The result is the weighted sum of their lengths of stay.",
+    "interval": '"wald", "bootstrap" (percentile) or "bootstrap-t", which is the most accurate '
+    "with few subjects.",
     "to": "Count only exits to this state, or these. By default all exits count.",
     "intercept": "With False, the first categorical covariate keeps all its levels.",
     "visit": '"all" pools a subject\'s visits to the state, and k takes the k-th.',

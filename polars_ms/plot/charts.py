@@ -31,10 +31,12 @@ def _panels(chart: Any, rows: pl.DataFrame, *, own_scales: bool) -> alt.FacetCha
     panel = alt.Facet(
         "panel:N", title=None, sort=alt.EncodingSortField("panel_rank", "min"), header=header
     )
-    faceted: alt.FacetChart = chart.properties(width=280, height=200).facet(
-        panel, data=inline(rows), columns=2 if rows["panel"].n_unique() == 4 else 3
+    faceted: alt.FacetChart = (
+        chart.properties(width=280, height=200)
+        .facet(panel, data=inline(rows), columns=2 if rows["panel"].n_unique() == 4 else 3)
+        .resolve_scale(x="independent", y="independent" if own_scales else "shared")
     )
-    return faceted.resolve_scale(x="independent", y="independent" if own_scales else "shared")
+    return faceted
 
 
 def curves(result: pl.DataFrame) -> alt.FacetChart:
@@ -124,7 +126,7 @@ def forest(result: pl.DataFrame) -> alt.LayerChart:
         layers.insert(
             0, alt.Chart().mark_rule(color="gray", strokeDash=[4, 3]).encode(x=alt.datum(0))
         )
-    chart = alt.LayerChart(inline(rows), layer=layers)
+    chart = alt.LayerChart(data=inline(rows), layer=layers)
     return chart.properties(
         width=380, height=max(20 * len(rows) + 10 * rows["panel"].n_unique(), 60)
     )

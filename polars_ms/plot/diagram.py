@@ -89,5 +89,5 @@ def diagram(result: pl.DataFrame) -> alt.FacetChart:
     ).properties(width=2 * reach, height=2 * reach)
     faceted: alt.FacetChart = chart.facet(
         alt.Facet("panel:N", title=None), data=alt.InlineData(values=marks), columns=2
-    )
-    return faceted.configure_view(stroke=None)
+    ).configure_view(stroke=None)
+    return faceted

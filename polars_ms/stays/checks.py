@@ -182,7 +182,7 @@ def _changing_keys(rows: pl.DataFrame, roles: Roles) -> Iterator[tuple[Fault, pl
                 "changing_group",
                 _LATER & ~_repeats(key),
                 f"The {roles.keys[key]} changes along one history. Use its value at the start, "
-                "as in .first().over('id', order_by='start'), or give different subjects different ids.",
+                "as in .first().over('id', order_by='start'), or give each subject its own id.",
             )
             for key in changing
         ]

@@ -104,7 +104,7 @@ def _censor_on_entry(rows: pl.DataFrame, graph: Graph) -> pl.DataFrame:
     places = rows.select(pl.arg_where(ends_open)).to_series()
     if places.is_empty():
         return rows
-    source = pl.concat([pl.int_range(len(rows), dtype=places.dtype, eager=True), places]).sort()
+    source = pl.concat([pl.int_range(len(rows), eager=True), places.cast(pl.Int64)]).sort()
     added = pl.lit(source.eq_missing(source.shift()))
     return rows[source].with_columns(
         state=pl.when(added).then("to").otherwise("state"),

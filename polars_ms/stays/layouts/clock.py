@@ -102,7 +102,8 @@ class Clock:
             self.dated = pl.col(_DATED)
         elif date_format is not None and "numbers" in kinds:
             raise DataError(
-                f"date_format is for text, but the {kinds['numbers']} holds numbers. Cast it to text."
+                f"date_format is for text, but the {kinds['numbers']} holds numbers. "
+                "Cast it to text."
             )
 
     @staticmethod
@@ -224,7 +225,8 @@ def _unreadable(
         else "Correct them, and do not mix dates with numbers or decimal points with commas. For "
         "two-digit years or another spelling of dates, give date_format=, as in '%d/%m/%y'."
     )
+    examples = table[name].gather(rows).unique(maintain_order=True).head(3)
     return DataError(
         f"The {texts[name]} has {counted(len(rows), 'value')} that cannot be read as a time, first "
-        f"in row {rows[0]}: {listed(table[name].gather(rows).unique(maintain_order=True).head(3))}. {remedy}"
+        f"in row {rows[0]}: {listed(examples)}. {remedy}"
     )

@@ -93,9 +93,8 @@ def to_msdata(frame: pl.LazyFrame, states: Names | None, options: Options) -> pl
     roles, schema = find_roles(frame, options), frame.collect_schema()
     select_stays(frame, roles)  # Refuses a frame that is not a stays table.
     others = carried(frame, find_fields(frame, STAYS_COLUMNS, "stays"), _MSDATA)
-    stays = frame.filter(
-        guard(pl.struct(*STAYS_COLUMNS, **roles.expressions()), partial(_check, roles))
-    )
+    working = (column.alias(name) for name, column in roles.expressions().items())
+    stays = frame.filter(guard(pl.struct(*STAYS_COLUMNS, *working), partial(_check, roles)))
     ends = [state_text(pl.col(name), schema[name]) for name in ("from_state", "to_state")]
     stays = stays.select(
         "id", ends[0].alias("from_name"), ends[1].alias(WORK), *others, Tstart="start", Tstop="stop"

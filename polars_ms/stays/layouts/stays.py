@@ -92,10 +92,10 @@ def from_stays(
     start = clock.since(clock.raw("start"), origin) if "start" in times else None
     stop = clock.since(clock.raw("stop"), origin)
     if start is None:
-        keys = {f"key_{place}": key for place, key in enumerate(subject)}
-        history = pl.struct(**keys, from_state=from_state, to_state=to_state, stop=stop)
+        keys = [key.alias(f"key_{place}") for place, key in enumerate(subject)]
+        history = pl.struct(*keys, from_state=from_state, to_state=to_state, stop=stop)
         dtype = plan.select(stop).collect_schema().dtypes()[0]
-        start = history.map_batches(partial(_previous_stops, list(keys)), dtype)
+        start = history.map_batches(partial(_previous_stops, len(keys)), dtype)
     others = carried(frame, used)
     table = plan.select(
         ids.expr.alias("id"),
@@ -109,12 +109,12 @@ def from_stays(
     return table.filter(guard(seen, partial(_inspect_states, codes)))
 
 
-def _previous_stops(subject: list[str], history: pl.Series) -> pl.Series:
+def _previous_stops(n_keys: int, history: pl.Series) -> pl.Series:
     """Rows that share a stop are put in order by their states, as zero-length stays are."""
     rows = encode_states(history.struct.unnest().with_row_index("row"))[0]
     rows = rows.with_columns(given="stop", stop=pl.col("stop").cast(pl.Float64))
     rows = find_rounding(rows, ["given"]).merge(rows, ["stop"])
-    ordered = order_rows(rows.with_columns(start="stop"), subject)
+    ordered = order_rows(rows.with_columns(start="stop"), history.struct.fields[:n_keys])
     previous = pl.when("first").then(0).otherwise(pl.col("given").shift())
     return ordered.select(previous.sort_by("row")).to_series()
 

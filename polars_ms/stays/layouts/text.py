@@ -9,12 +9,10 @@ from polars_ms.errors import DataError, listed
 Decimal = Literal[".", ","]
 
 _MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null", "."]
-_MONTHS = (
-    "january february march april may june july august september october november december"
-).split()
+_MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {
     spelling: number
-    for number, month in enumerate(_MONTHS, 1)
+    for number, month in enumerate(_MONTHS.split(), 1)
     for spelling in (month, month[:3], month[:4], str(number), f"{number:02}")
 }
 _COMPACT = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"

@@ -44,7 +44,7 @@ def _events(frame: pl.LazyFrame, states: Events, final: tuple[str, ...]) -> list
     events = []
     for state, columns in states.items():
         name, pair = state_name(state, "states"), isinstance(columns, tuple | list)
-        found = [find_column(frame, c, "states") for c in (several(columns) if pair else [columns])]
+        found = [find_column(frame, c, "states") for c in several(columns)]
         if pair and len(found) != 2:
             raise ValueError(
                 f"states: give {quoted(name)} a time column, or a (time, status) pair."
