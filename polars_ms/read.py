@@ -157,11 +157,24 @@ def _decode(data: bytes, encoding: str | None, file: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in content:
+            if candidate == "cp1252" and encoding is None:
+                _require_western(data, file)
             return re.sub("\r+\n?", "\n", content.removeprefix("\ufeff").rstrip("\x1a"))
     raise DataError(
         f"{quoted(file.name)} is not text in {' or '.join(candidates)}. Give encoding=, or if it "
         "is another format, give the file its usual ending."
     )
+
+
+def _require_western(data: bytes, file: Path) -> None:
+    """Almost any bytes decode as cp1252, so look for signs of another script, or of UTF-8."""
+    odd = re.search(rb"[\x80-\x9f\xa1-\xff]{4}|[\xc2\xc3][\x80-\xbf]|\xe2\x80", data)
+    if odd is not None:
+        line = data.count(b"\n", 0, odd.start()) + 1
+        raise DataError(
+            f"{quoted(file.name)} is not valid UTF-8, and line {line} does not look like cp1252. "
+            "Give encoding=, as in 'cp1251', 'gbk' or 'cp1252', or save the file as UTF-8."
+        )
 
 
 def _read_delimited(

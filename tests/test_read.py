@@ -81,6 +81,22 @@ def test_date_spellings(tmp_path, form):
     assert converted(saved(tmp_path, text(";", form))) == EXPECTED
 
 
+@pytest.mark.parametrize(
+    ("state", "encoding"), [("Палата", "cp1251"), ("病房", "gbk"), ("病棟", "cp932")]
+)
+def test_another_code_page_is_not_taken_for_cp1252(tmp_path, state, encoding):
+    path = saved(tmp_path, text().replace("Réa", state), encoding)
+    with pytest.raises(DataError, match="Give encoding="):
+        polars_ms.read(path)
+    assert polars_ms.read(path, encoding=encoding).collect()["state"][0] == state
+
+
+def test_utf8_with_a_stray_byte_is_refused(tmp_path):
+    (tmp_path / "log.csv").write_bytes(text().encode() + b"8,2020-01-01 00:00,R\xe9a\n")
+    with pytest.raises(DataError, match="not valid UTF-8"):
+        polars_ms.read(tmp_path / "log.csv")
+
+
 def test_two_digit_years_need_a_format(tmp_path):
     path = saved(tmp_path, text(form="%d/%m/%y %H:%M"))
     with pytest.raises(DataError, match="two-digit years"):
