@@ -46,8 +46,8 @@ LENGTH_TESTS = {
     "Wald, no strata": {},
 }
 WAITING_TESTS = {
+    "default": {"strata": "site", "n_resamples": 100},
     "robust": {"strata": "site", "variance": "robust"},
-    "bootstrap": {"strata": "site", "variance": "bootstrap", "n_resamples": 200},
     "plain log-rank": {"strata": "site", "censoring": None},
     "robust, no strata": {"variance": "robust"},
 }

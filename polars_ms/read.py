@@ -5,6 +5,8 @@ import csv
 import gzip
 import io
 import re
+import statistics
+import zlib
 from collections import Counter
 from collections.abc import Sequence
 from itertools import islice
@@ -90,10 +92,10 @@ def read(
     if ending in _SPREADSHEETS:
         cells = _read_sheet(file, sheet)
         first = _header_row(cells.head(_SAMPLE_ROWS).rows()) if skip_rows is None else skip_rows
-        cells = cells[first:]
+        cells, separator = cells[first:], None
     else:
         cells, separator = _read_delimited(file, separator, encoding, skip_rows)
-    return _typed(_with_header(cells, file), decimal, commas_likely=separator == ";").lazy()
+    return _typed(_with_header(cells, file), decimal, separator).lazy()
 
 
 def _scan(file: Path, magic: bytes, ending: str) -> pl.LazyFrame | None:
@@ -145,7 +147,10 @@ def _read_sheet(file: Path, sheet: str | None) -> pl.DataFrame:
 
 def _decode(data: bytes, encoding: str | None, file: Path) -> str:
     if data.startswith(b"\x1f\x8b"):
-        data = gzip.decompress(data)
+        try:
+            data = gzip.decompress(data)
+        except (EOFError, OSError, zlib.error) as error:
+            raise DataError(f"{quoted(file.name)} cannot be read as gzip: {error}") from error
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     head = data[:2000]
     if marked is None and head.count(0) > len(head) / 4:  # UTF-16 without its mark.
@@ -156,6 +161,8 @@ def _decode(data: bytes, encoding: str | None, file: Path) -> str:
             content = data.decode(candidate)
         except UnicodeDecodeError:
             continue
+        except LookupError:
+            raise ValueError(f"encoding={quoted(candidate)} is not a known encoding.") from None
         if "\0" not in content:
             if candidate == "cp1252" and encoding is None:
                 _require_western(data, file)
@@ -231,15 +238,23 @@ def _regularity(rows: Sequence[Sequence[str]], separator: str) -> tuple[bool, in
 
 
 def _header_row(rows: Sequence[Sequence[str | None]]) -> int:
-    """The first full row, unless that holds data and a nearly full one comes before it."""
+    """The first full row, unless a nearly full one before it looks like the header."""
     filled = [[cell.strip() for cell in row if cell and cell.strip()] for row in rows]
-    width = max(map(len, filled), default=0)
-    for place, cells in enumerate(filled):
-        if len(cells) == width:
-            earlier = [k for k in range(place) if 2 * len(filled[k]) > width]
-            names = [k for k in (*earlier, place) if not any(c[0].isdigit() for c in filled[k])]
-            return max(names or earlier[:1] or [place], key=lambda k: len(filled[k]))
-    return 0
+    counts = [len(cells) for cells in filled]
+    if not any(counts):
+        return 0
+    full, usual = counts.index(max(counts)), statistics.mode(n for n in reversed(counts) if n)
+    wide = [k for k in range(full + 1) if 2 * counts[k] > counts[full]]
+    names = [k for k in wide if not any(cell[0].isdigit() for cell in filled[k])]
+    # A header may lack a name for the row labels, or for a stray note beside the table.
+    complete = [k for k in names if counts[k] + (not rows[k][0]) >= max(usual, counts[full] - 1)]
+    header = complete[0] if complete else max(names or wide[:1], key=lambda k: counts[k])
+    if header > wide[0]:
+        warn(
+            f"The row that starts with {quoted(filled[header][0])} was taken as the header, and "
+            "those above it as titles. If that is wrong, give skip_rows=."
+        )
+    return header
 
 
 def _with_header(cells: pl.DataFrame, file: Path) -> pl.DataFrame:
@@ -257,22 +272,19 @@ def _with_header(cells: pl.DataFrame, file: Path) -> pl.DataFrame:
     )
 
 
-def _typed(table: pl.DataFrame, decimal: text.Decimal | None, commas_likely: bool) -> pl.DataFrame:
+def _typed(
+    table: pl.DataFrame, decimal: text.Decimal | None, separator: str | None
+) -> pl.DataFrame:
+    """`separator` is None for a spreadsheet, whose own numbers always come with a point."""
     marks = {column.name: text.decimal_marks(column) for column in table if column.count()}
     certain = {found[0] for found in marks.values() if len(found) == 1}
-    decimal = decimal or (certain.pop() if len(certain) == 1 else None)
     columns = []
     for column in table:
         found = marks.get(column.name, [])
-        if len(found) == 2 and decimal is None:
-            odd = column.filter(column.str.contains("[.,]" if commas_likely else ","))
-            if len(odd):
-                raise DataError(
-                    f"In the column {quoted(column.name)}, the mark in {listed(odd.head(1))} could "
-                    "be for decimals or for thousands. Give decimal='.' or decimal=','."
-                )
+        if len(found) == 2:
+            found = [_settle_mark(column, decimal, certain, separator)]
         if found:
-            columns.append(_numbers(column, decimal if decimal in found else found[0]))
+            columns.append(_numbers(column, found[0]))
         elif column.count() and (dates := text.parse_iso(column)) is not None:
             columns.append(dates.dt.date() if (dates == dates.dt.truncate("1d")).all() else dates)
         else:
@@ -280,9 +292,32 @@ def _typed(table: pl.DataFrame, decimal: text.Decimal | None, commas_likely: boo
     return pl.DataFrame(columns)
 
 
+def _settle_mark(
+    column: pl.Series,
+    decimal: text.Decimal | None,
+    others: set[text.Decimal],
+    separator: str | None,
+) -> text.Decimal:
+    """For values such as 1,500. Other columns settle it only if the separator agrees with them."""
+    marked = column.filter(column.str.contains("[.,]"))
+    points_only = not marked.str.contains(",").any()
+    if marked.is_empty() or (points_only and separator is None):
+        return "."
+    if decimal is not None:
+        return decimal
+    if others == {","} and (separator == ";" or not marked.str.contains(r"\.").any()):
+        return ","
+    if others == {"."} or (points_only and not others and separator != ";"):
+        return "."
+    raise DataError(
+        f"In the column {quoted(column.name)}, the mark in {listed(marked.head(1))} could be for "
+        "decimals or for thousands. Give decimal='.' or decimal=','."
+    )
+
+
 def _numbers(column: pl.Series, decimal: text.Decimal) -> pl.Series:
-    """Codes that only look like numbers stay text: 007, 1.10 beside 1.1, and 20200403."""
-    if column.str.contains(r"^0\d").any() or text.are_compact_dates(column):
+    """Codes that only look like numbers stay text: 007, 1E5, 1.10 beside 1.1, and 20200403."""
+    if column.str.contains(r"^0\d|^\d+E\d+$").any() or text.are_compact_dates(column):
         return column
     digits = text.to_numbers(column, decimal)
     numbers = digits.cast(

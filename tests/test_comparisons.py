@@ -213,3 +213,19 @@ def test_without_censoring_pseudo_values_are_the_outcomes():
     close(result["pseudo"], WAITS[:, None] <= [3, 6])
     with pytest.raises(ValueError, match="but not both"):
         COMPLETE.ms.pseudo_values("in")
+
+
+@quiet
+@pytest.mark.parametrize("cluster", [None, pl.col("id") // 2])
+def test_small_groups_that_separate_get_no_absurd_p_value(cluster):
+    """One of 35 ways to split eight subjects in half is this extreme."""
+    data = stays(*((i, "a", "b", 0, i + 1) for i in range(8)), arm=list("AAAABBBB"))
+    assert 0.02 < data.ms.waiting_time_test(group="arm", cluster=cluster)["p_value"].item() < 0.15
+
+
+def test_without_censoring_the_default_log_rank_is_close_to_the_classical_one_despite_ties():
+    days = COMPLETE.with_columns(stop=(pl.col("stop") / 3).ceil())
+    weighted, classical = (
+        days.ms.waiting_time_test(group="arm", censoring=c) for c in ("state", None)
+    )
+    assert weighted["statistic"].item() == pytest.approx(classical["statistic"].item(), rel=0.15)

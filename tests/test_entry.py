@@ -172,3 +172,13 @@ def test_one_unusable_group_gives_nulls_and_a_warning():
         result = entry(by=pl.col("state").is_in([0, 2]).alias("early"), times=3)
     assert result["estimate"].is_null().to_list() == [False, True]
     assert entry(SEEN.clear()).schema == entry().schema
+
+
+def test_long_before_the_first_inspection_nothing_is_known():
+    result = entry(SEEN.filter(pl.col("time") > 4), times=[0, 4, 6])
+    assert result["estimate"].is_null().to_list() == [True, False, False]
+
+
+def test_a_far_inspection_time_draws_a_warning():
+    with pytest.warns(EstimateWarning, match="to 9999, far beyond"):
+        entry(pl.concat([SEEN, SEEN.head(1).with_columns(time=9999.0)]), variance=None)

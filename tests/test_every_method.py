@@ -77,7 +77,7 @@ def test_whole_weights_act_as_copies(method, censoring):
     twice = pl.col("id") % 3 == 0
     copies = pl.concat([DATA, DATA.filter(twice).with_columns(id=pl.col("id") + 3000)])
     options = {"censoring": censoring, "cluster": pl.col("id") % 3000}
-    if method == "waiting_time_test":  # In its resamples the bound on increments counts rows.
+    if method in ("waiting_time_test", "waiting_time_regression_test"):  # "auto" counts subjects.
         options["variance"] = "robust"
     weighted, copied = (
         call(DATA, method, weights=1 + twice, **options),

@@ -154,7 +154,7 @@ def test_events_at_one_timestamp_keep_the_logs_order():
     ("rows", "options", "message"),
     [
         ([(1, 0, "a"), (1, 2, "b")], {}, r"\(id 1\).*Give end="),
-        ([(1, 0, "a"), (1, 5, "b")], {"end": 3}, "after end="),
+        ([(1, 0, "a"), (1, 5, "b")], {"end": 3}, "after the end of follow-up"),
         ([(1, 0, "a"), (1, None, "b")], {"end": 3}, "Give every event a time"),
         ([(1, 0, "a"), (1, 1, " ")], {"end": 3}, "null or blank"),
         ([(1, 0, "a"), (None, 1, "b")], {"end": 3}, "id is null"),
@@ -276,3 +276,48 @@ def test_msdata_has_a_row_for_each_possible_move():
     ]
     with pytest.raises(DataError, match="id 1"):
         long.with_columns(status=1).ms.from_msdata()
+
+
+def test_a_death_after_the_end_of_follow_up_draws_a_warning():
+    wide = pl.DataFrame({"id": [1, 2, 3], "dead": [2, 8, None]})
+    with pytest.warns(EstimateWarning, match=r"\(id 2\): An absorbing event is after end="):
+        wide.ms.from_wide(initial="a", states={"dead": "dead"}, absorbing="dead", end=5)
+    with pytest.warns(EstimateWarning, match="after end="):
+        log((1, 0, "a"), (1, 8, "dead")).ms.from_events(absorbing="dead", end=5)
+
+
+def test_a_censoring_code_that_nearly_matches_is_not_ignored():
+    table = pl.DataFrame({"id": [1, 2], "time": [1, 2], "event": [True, False]})
+    assert table.ms.from_stays(initial="a", censored=0)["to_state"].to_list() == [True, None]
+    with pytest.raises(DataError, match="'lost', 'Lost'"):
+        stays((1, "a", "Lost", 0, 1)).ms.from_stays(censored="lost")
+
+
+def test_blank_ids_are_refused():
+    with pytest.raises(DataError, match="null or blank"):
+        log(("", 0, "a"), ("", 1, "b")).ms.from_events(end=2)
+    assert stays((" ", "a", "b", 0, 1)).ms.check()["problem"].to_list() == ["null_id"]
+
+
+def test_an_initial_state_does_not_silently_replace_a_column():
+    with pytest.raises(ValueError, match="leave out initial="):
+        STUDY.ms.from_stays(initial="well")
+    with pytest.warns(EstimateWarning, match=r"use pl\.col"):
+        pl.DataFrame({"id": 1, "s0": "a", "t": 1}).ms.from_wide(
+            initial="s0", states={"b": "t"}, end=2
+        )
+
+
+def test_a_time_in_a_repeated_hour_needs_its_own_zone():
+    zoned = log((1, dt.datetime(2024, 10, 26), "a")).with_columns(
+        pl.col("time").dt.replace_time_zone("Europe/London")
+    )
+    with pytest.raises(DataError, match="change of clocks"):
+        zoned.ms.from_events(end=dt.datetime(2024, 10, 27, 1, 30))
+
+
+def test_decimal_states_are_named_as_integers():
+    table = stays((1, 1, 2, 0, 1)).with_columns(
+        pl.col("from_state", "to_state").cast(pl.Decimal(5, 1))
+    )
+    assert table.ms.transition_counts().rows() == [("1", "2", 1)]

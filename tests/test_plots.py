@@ -91,3 +91,9 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "altair", None)
     with pytest.raises(ImportError, match=r'pip install ".\[plot\]"'):
         cohort().ms.state_occupation().ms.plot()
+
+
+def test_keys_of_any_type_and_added_labels_tell_curves_apart():
+    result = cohort().ms.state_occupation("a", by=pl.duration(days="stratum"), variance=None)
+    both = pl.concat(result.with_columns(source=pl.lit(name)) for name in ("x", "y"))
+    assert points(both.ms.plot())["colour"].n_unique() == 4

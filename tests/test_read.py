@@ -201,3 +201,39 @@ def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch, module
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf'pip install ".\[{extra}\]"'):
         polars_ms.read(saved(tmp_path, "x", name=name))
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        (",sex,arm\nP1,F,usual\nP2,M,new\nP3,M,new\n", ["column_1", "sex", "arm"]),
+        (
+            "id,sex,arm,\nP1,F,usual,\nP2,M,new,checked\nP3,M,new,\n",
+            ["id", "sex", "arm", "column_4"],
+        ),
+    ],
+)
+def test_a_header_with_a_blank_cell_is_still_the_header(tmp_path, content, columns):
+    table = polars_ms.read(saved(tmp_path, content)).collect()
+    assert (table.columns, len(table)) == (columns, 3)
+
+
+def test_skipping_a_wide_title_row_draws_a_warning(tmp_path):
+    with pytest.warns(polars_ms.EstimateWarning, match="give skip_rows="):
+        assert converted(saved(tmp_path, "Hospital,North\n" + text())) == EXPECTED
+
+
+def test_a_comma_in_one_column_does_not_rescale_another(tmp_path):
+    table = pl.DataFrame({"weight": [1.125, 2.375], "sites": ["1,2", "3"]})
+    table.write_excel(tmp_path / "a.xlsx")
+    assert polars_ms.read(tmp_path / "a.xlsx").collect()["weight"].equals(table["weight"])
+    with pytest.raises(DataError, match="Give decimal="):
+        polars_ms.read(saved(tmp_path, table.write_csv()))
+
+
+def test_a_cut_off_archive_and_an_unknown_encoding_are_named(tmp_path):
+    (tmp_path / "a.gz").write_bytes(gzip.compress(text().encode())[:-9])
+    with pytest.raises(DataError, match="as gzip"):
+        polars_ms.read(tmp_path / "a.gz")
+    with pytest.raises(ValueError, match="not a known encoding"):
+        polars_ms.read(saved(tmp_path, text()), encoding="ansi-ish")

@@ -123,3 +123,12 @@ def test_robust_and_resampled_tests_agree():
         for v in ("robust", "bootstrap")
     ]
     np.testing.assert_allclose(tests[1]["statistic"], tests[0]["statistic"], rtol=0.1)
+
+
+@quiet
+def test_with_few_exits_the_default_test_is_no_bolder_than_aalens():
+    data = stays(*((i, "a", "b", 0, i + 1) for i in range(8)), x=[0, 0, 0, 1, 0, 1, 1, 1])
+    weighted, classical = (
+        data.ms.waiting_time_regression_test("a", "x", censoring=c) for c in ("state", None)
+    )
+    close(weighted["statistic"], classical["statistic"])

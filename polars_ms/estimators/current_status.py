@@ -39,6 +39,8 @@ from polars_ms.stays.columns import find_roles
 from polars_ms.stays.inspections import StateTree, check_inspections, select_inspections
 from polars_ms.stays.prepare import number_groups
 
+_WIDEST_SPAN = 150  # In units of the inspection times' spread.
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -218,7 +220,15 @@ def _estimate(
             Note("never entered", "A state is never seen to be entered, so it has no estimate.")
         )
     time = np.tile(times, len(labels))
-    results[:, (time > grid[-1] * (1 + 1e-12)) & (time < np.inf)] = np.nan
+    late = (time > grid[-1] * (1 + 1e-12)) & (time < np.inf)
+    results[:, late | (time < max(grid[0] - bandwidth, 0))] = np.nan
+    if grid[-1] - grid[0] > _WIDEST_SPAN * scale:
+        text = (
+            f"Inspection times run from {grid[0]:g} to {grid[-1]:g}, far beyond most of them, so "
+            "the grid is too coarse and the curves are blurred. Look for a stand-in such as 9999, "
+            "or leave out the outlying times."
+        )
+        notes.append(Note("coarse grid", text))
     block = {"group": np.array(0), "label": np.repeat(labels, len(times)), "time": time}
     block |= dict(zip(ESTIMATE, results, strict=True))
     return Piece([block | {"bandwidth": np.array(bandwidth)}], notes)

@@ -93,7 +93,7 @@ def _standard_terms(
     if len(rare):
         kernel = _log_rank(model, spells, np.where(np.isin(held, rare), -1, held), s, to, n_states)
     standard = whitening(kernel.null_covariance(fit, ties=False), histories.weight.mean())
-    if histories.n_units < len(histories.weight):
+    if histories.clustered:
         return unit_sums(histories, kernel.influence(fit)) @ standard
     # Under the Markov property even one subject's events are uncorrelated.
     events = spells.row[spells.to == to]

@@ -155,7 +155,8 @@ def _prepare(
         dependent = dependent if dependent.any() else kernel.dependent_terms(fit, slot=1)
         raise DataError(
             f"In {quoted(stage.name)}, {listed(np.array(data.terms)[dependent].tolist())} is "
-            "constant, or collinear with the terms before it, from the first exit on. Leave it out."
+            "constant, or collinear with the terms before it, from the first exit on. Leave it "
+            "out, or if it is a level, pool it with another."
         )
     notes, finished, waits = [], None, grid.time[1:]
     if not full.all():
@@ -209,14 +210,17 @@ def _test(data: _Data, how: Inference, runner: Runner) -> Piece:
         factors = -np.diff(weights, axis=0, append=0)
         sums = Sums(model, [kernel], [factors], [np.eye(len(z))])
         totals = sums.values(fit)[0, :, 0]
+        aalen = np.sqrt((weights**2 * kernel.step_variances(fit)).sum(axis=0))
         if how.variance == "aalen" or (how.variance == "auto" and _classical(data)):
-            se = np.sqrt((weights**2 * kernel.step_variances(fit)).sum(axis=0))
+            se = aalen
         elif how.variance == "bootstrap":
             bootstrap = Bootstrap.of(sums, model, size_of([kernel]), how.seed, runner)
             se, failed = bootstrap.errors(totals, how.error_resamples)
             notes += failure_notes(failed, how.error_resamples)
         else:
             se = np.sqrt(sums.variances(fit)[0])
+            if how.variance == "auto" and not model.histories.clustered:
+                se = np.maximum(se, aalen)  # The robust error alone is too small with few exits.
         z = ratio(totals, se, np.nan)
     p_values = np.array([np.nan if np.isnan(value) else normal_p_value(value) for value in z])
     columns = {"label": np.array(data.stage.labels), "statistic": z, "p_value": p_values}

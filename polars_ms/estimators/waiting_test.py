@@ -17,7 +17,7 @@ from polars_ms.inference.report import Piece
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.workers import Runner
 from polars_ms.kernels.arrays import Floats
-from polars_ms.kernels.censoring import Fit, Model
+from polars_ms.kernels.censoring import Fit, Model, WeightingFit
 from polars_ms.kernels.grid import Grid
 from polars_ms.kernels.histories import Histories, Spells, Tally
 from polars_ms.kernels.log_rank import LogRank, whitening
@@ -40,8 +40,7 @@ def waiting_test(
     how = options.inference
     if how.variance is None:
         raise ValueError("A test needs a variance. Leave out variance=None.")
-    if how.variance == "auto" and options.censoring is not None:
-        how = replace(how, variance="bootstrap")
+    resamples = _resamples(how, options.censoring is not None)
 
     def analyse(stays: Stays) -> pl.DataFrame:
         study, stages = Study(stays, options), whole_stages(stays.graph, visits.states, to)
@@ -54,7 +53,7 @@ def waiting_test(
             lacking += [Note("one arm", text, run.start + int(cell)) for cell in alone]
             jobs.append(study.job(run, _test, stages, exact, cells, sample, *table.of(run), how))
         comparison.strata.warn(lacking)
-        blocks = study.groups.run(jobs, options, resamples=how.variance == "bootstrap")
+        blocks = study.groups.run(jobs, options, resamples=resamples)
         return comparison.strata.table(blocks, label_table(["state"], [[s.name] for s in stages]))
 
     columns = {"state": TEXT, "statistic": FLOAT, "df": COUNT, "p_value": FLOAT}
@@ -78,16 +77,33 @@ def _log_rank(
     return LogRank(sums, stage.series(spells.to) >= 0)
 
 
-def _covariance(scores: LogRank, fit: Fit, cells: Cells, how: Inference, runner: Runner) -> Floats:
+def _resamples(how: Inference, weighted: bool) -> bool:
+    return how.variance == "bootstrap" or (how.variance == "auto" and weighted)
+
+
+def _covariances(
+    scores: LogRank, fit: Fit, cells: Cells, how: Inference, runner: Runner
+) -> list[Floats]:
+    """The test uses whichever of these gives the smallest statistic.
+
+    Resampled and robust variances shrink as small groups drift apart, which makes the test reject
+    too often. So "auto" also takes one that is computed under the null.
+    """
     sums, histories = scores.sums, fit.histories
-    if how.variance == "bootstrap":
+    resamples = _resamples(how, isinstance(fit, WeightingFit))
+    if how.variance == "auto" and not resamples and independent_visits(histories, sums.spells):
+        return [scores.null_covariance(fit, ties=True)]
+    found = []
+    if resamples:
         size = 2 * sums.grid.size * cells.n_arms, sums.cost
         bootstrap = Bootstrap.of(scores, sums.model, size, how.seed, runner, cells.pools(histories))
-        return np.cov(bootstrap.draws(how.quantile_resamples))
-    if how.variance == "auto" and independent_visits(histories, sums.spells):
-        return scores.null_covariance(fit, ties=True)
-    influence = unit_sums(histories, scores.influence(fit))
-    return influence.T @ influence
+        found.append(np.cov(bootstrap.draws(how.quantile_resamples)))
+    if not resamples or (how.variance == "auto" and histories.clustered):
+        influence = unit_sums(histories, scores.influence(fit))
+        found.append(influence.T @ influence)
+    if how.variance == "auto" and not histories.clustered:
+        found.append(scores.event_covariance(fit))
+    return found
 
 
 def _test(
@@ -104,7 +120,8 @@ def _test(
 
     model, histories = sample.model(), sample.histories
     kernels = [_log_rank(model, stage, cells, spells, tally, exact) for stage in stages]
-    passes = how.quantile_resamples * len(stages) if how.variance == "bootstrap" else cells.n_arms
+    resamples = _resamples(how, sample.weighted)
+    passes = how.quantile_resamples * len(stages) if resamples else cells.n_arms
     require_affordable(model, max(kernel.sums.cost for kernel in kernels), passes)
     fit = model.sample_fit()
     lone, notes = lone_clusters(histories)
@@ -112,12 +129,13 @@ def _test(
     statistic, df = np.full(len(stages), np.nan), np.zeros(len(stages), np.int64)
     for place, (stage, kernel) in enumerate(zip(stages, kernels, strict=True)):
         notes += extreme_weight_notes(fit, kernel.sums)
-        standard = whitening(_covariance(kernel, fit, cells, how, runner), histories.weight.mean())
-        if standard.shape[1] and not lone.all():
-            statistic[place] = np.square(kernel.scores(fit)[:, 0] @ standard).sum()
-            df[place] = standard.shape[1]
+        score, size = kernel.scores(fit)[:, 0], histories.weight.mean()
+        standards = (whitening(c, size) for c in _covariances(kernel, fit, cells, how, runner))
+        tests = [(-s.shape[1], np.square(score @ s).sum()) for s in standards if s.shape[1]]
+        if tests and not lone.all():
+            df[place], statistic[place] = -min(tests)[0], min(tests)[1]
         else:
-            text = f"In {quoted(stage.name)} no event happens while two groups are at risk."
+            text = f"In {quoted(stage.name)}, too few events happen while two groups are at risk."
             notes += [] if lone.all() else [Note(f"nothing to test in {stage.state}", text)]
     columns = {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)}
     return Piece([{"group": np.array(0), "label": np.arange(len(stages)), **columns}], notes)

@@ -55,7 +55,7 @@ def resampled_error(fit: Fit, influence: Floats) -> Floats:
 def lone_clusters(histories: Histories) -> tuple[Bools, list[Note]]:
     """The groups whose several subjects are all in one cluster, and a note on each."""
     lone = np.zeros(histories.n_groups, bool)
-    if histories.n_units < len(histories.unit):
+    if histories.clustered:
         pairs = np.unique(histories.unit * histories.n_groups + histories.subject_group)
         units = np.bincount(pairs % histories.n_groups, minlength=histories.n_groups)
         lone = (units == 1) & (np.bincount(histories.subject_group) > 1)

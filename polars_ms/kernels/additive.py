@@ -127,7 +127,8 @@ class Additive(SmoothCurves):
 
     def step_variances(self, fit: Fit) -> Floats:
         """(slots, terms): Aalen's variance of each dB."""
-        return sum_by(self.slot, (self._event_steps(fit) @ self.original.T) ** 2, self.grid.size)
+        steps = fit.leaving(self.rows) * (self._event_steps(fit) @ self.original.T)
+        return sum_by(self.slot, steps**2, self.grid.size)
 
     def variance(self, fit: Fit, form: ClosedForm) -> Floats:
         """For the robust form, a unit's vector is its influence, then its own sum of z z'."""

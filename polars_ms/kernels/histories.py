@@ -38,6 +38,10 @@ class Histories:
     def n_units(self) -> int:
         return int(self.unit.max()) + 1
 
+    @property
+    def clustered(self) -> bool:
+        return self.n_units < len(self.unit)
+
     @cached_property
     def unit_group(self) -> Ints:
         groups = np.zeros(self.n_units, np.intp)

@@ -54,6 +54,14 @@ class LogRank:
             spread *= ratio(total - spread, total - 1)
         return np.asarray(np.diag(spread @ shares) - (shares.T * spread) @ shares)
 
+    def event_covariance(self, fit: Fit) -> Floats:
+        """(arms, arms): from the squares of the events' own terms, with a correction for ties."""
+        weight, total, _ = (part[..., 0] for part in self._parts(fit))
+        tied = sum_by(self.slot, weight, len(total))[self.slot]
+        others = total[self.slot] - weight
+        terms = self.event_terms(fit)
+        return np.asarray((terms.T * ratio(total[self.slot] - tied, others).clip(0, 1)) @ terms)
+
     def influence(self, fit: Fit) -> Floats:
         """(subjects, arms)"""
         weight, total, shares = self._parts(fit)

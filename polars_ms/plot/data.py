@@ -6,7 +6,7 @@ import altair as alt
 import polars as pl
 
 from polars_ms.errors import DataError
-from polars_ms.stays.columns import by_name
+from polars_ms.stays.columns import by_name, is_categorical
 
 MAX_CURVES = 200
 _POINTS = 4000
@@ -20,7 +20,15 @@ def key_columns(result: pl.DataFrame) -> tuple[list[str], list[str]]:
     names = result.columns
     first = min(names.index(name) for name in _FIRST_RESULT_COLUMNS if name in names)
     last = min(names.index(name) for name in ("time", "estimate", "n") if name in names)
-    return names[:first], names[first:last]
+    # A label that the user added, to tell joined results apart, acts as a `by` column.
+    added = [name for name in names[last:] if is_categorical(result.schema[name])]
+    return names[:first] + added, names[first:last]
+
+
+def printable(result: pl.DataFrame) -> pl.DataFrame:
+    """Keys that Polars cannot cast to text, as Python prints them."""
+    odd = [c for c in result if c.dtype.is_nested() or c.dtype in (pl.Duration, pl.Binary)]
+    return result.with_columns(pl.Series(c.name, map(str, c.to_list()), pl.String) for c in odd)
 
 
 def label(names: Sequence[str], separator: str = ", ") -> pl.Expr:

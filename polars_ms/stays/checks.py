@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import polars as pl
 
 from polars_ms.errors import DataError, counted, listed
-from polars_ms.stays.columns import Field, Roles
+from polars_ms.stays.columns import Field, Roles, is_categorical
 from polars_ms.stays.ordering import IS_LAST, STATE_AFTER, order_rows
-from polars_ms.stays.states import Graph
+from polars_ms.stays.states import Graph, is_blank
 
 _START, _STOP, _LATER = pl.col("start"), pl.col("stop"), ~pl.col("first")
 
@@ -28,6 +28,12 @@ def _repeats(*names: str) -> pl.Expr:
 def is_missing(name: str, dtype: pl.DataType) -> pl.Expr:
     column = pl.col(name)
     return ~column.is_finite().fill_null(False) if dtype.is_float() else column.is_null()
+
+
+def is_missing_id(ids: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    if dtype.is_float():
+        return ~ids.is_finite().fill_null(False)
+    return is_blank(ids, dtype) if is_categorical(dtype) else ids.is_null()
 
 
 def role_faults(roles: Roles, schema: pl.Schema) -> Iterator[Fault]:
@@ -60,7 +66,11 @@ def _row_faults(graph: Graph, schema: pl.Schema) -> Iterator[Fault]:
     span = pl.format(
         "start {}, stop {}", *(c.cast(pl.String).fill_null("null") for c in (_START, _STOP))
     )
-    yield Fault("null_id", is_missing("id", schema["id"]), "id is null. Give every row an id.")
+    yield Fault(
+        "null_id",
+        is_missing_id(pl.col("id"), schema["id"]),
+        "id is null or blank. Give every row an id.",
+    )
     yield Fault(
         "null_state",
         pl.col("state").is_null(),

@@ -38,6 +38,8 @@ def state_names(values: object, argument: str) -> tuple[str, ...] | None:
 
 def state_text(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     """The expression form of `state_name`. Blanks and NaN are null."""
+    if dtype.is_decimal():
+        return state_text(column.cast(pl.Float64), pl.Float64())
     if dtype.is_float():
         return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     text = column.cast(pl.String)

@@ -81,9 +81,12 @@ class Clock:
         if len(typed) > 1:
             raise _mixed(*typed[0], *typed[1])
         self.durations = "durations" in kinds
-        zones = (getattr(item.dtype, "time_zone", None) for item in times.values())
-        zone = next((zone for zone in zones if zone is not None), None)
+        zone = next(filter(None, map(_zone, times.values())), None)
         texts = {WORK + name: item for name, item in times.items() if _kind(item) == "text"}
+        for item in times.values():
+            if zone is not None and _kind(item) == "dates" and not _zone(item):
+                unclear = item.expr.filter(_as_number(item, zone).is_null()).drop_nulls()
+                frame = frame.filter(guard(unclear, partial(_refuse_unclear, item, zone)))
         self.frame = frame.with_columns(
             _as_number(item, zone).alias(WORK + name)
             for name, item in times.items()
@@ -135,6 +138,18 @@ class Clock:
         return frame
 
 
+def _zone(item: Field) -> str | None:
+    return item.dtype.time_zone if isinstance(item.dtype, pl.Datetime) else None
+
+
+def _refuse_unclear(item: Field, zone: str, values: pl.Series) -> None:
+    if len(values):
+        raise DataError(
+            f"The {item} has no zone, and in {zone} a change of clocks repeats or skips "
+            f"{listed(values.head(1))}. Give it a zone with .dt.replace_time_zone()."
+        )
+
+
 def _refuse_if(message: str, condition: pl.Series) -> None:
     if condition.any():
         raise DataError(message)
@@ -146,8 +161,8 @@ def _as_number(item: Field, zone: str | None) -> pl.Expr:
     if isinstance(item.dtype, pl.Date | pl.Datetime):
         moment = item.expr.cast(pl.Datetime("us")) if item.dtype == pl.Date else item.expr
         # A time without a zone is taken to be in that of the other columns.
-        if zone is not None and getattr(item.dtype, "time_zone", None) is None:
-            moment = moment.dt.replace_time_zone(zone)
+        if zone is not None and not _zone(item):
+            moment = moment.dt.replace_time_zone(zone, ambiguous="null", non_existent="null")
         return moment.dt.epoch("us")
     if item.dtype.is_integer() or item.dtype == pl.Null:  # Small and unsigned integers would wrap.
         return item.expr.cast(pl.Int64)

@@ -1,6 +1,7 @@
 """What every layout needs: finding columns, carrying the rest, and guarding a lazy plan."""
 
-from collections.abc import Callable, Iterable
+import difflib
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import polars as pl
@@ -9,6 +10,7 @@ from polars_ms.arguments import several
 from polars_ms.errors import DataError, counted, listed, quoted, warn
 from polars_ms.options import Column, Columns
 from polars_ms.stays.columns import STAYS_COLUMNS, Field, by_name, find_field
+from polars_ms.stays.states import state_text
 
 WORK = "__ms_"  # Starts the names of working columns.
 
@@ -83,3 +85,22 @@ def _report(message: str, refuse: bool, ids: pl.Series) -> None:
     if refuse:
         raise DataError(text)
     warn(text)
+
+
+def spelled_as_declared(states: pl.Expr, dtype: pl.DataType, declared: Sequence[str]) -> pl.Expr:
+    """A guard: a misspelled absorbing state or censoring code would quietly become a state."""
+    return guard(state_text(states.unique(), dtype), partial(_inspect_names, declared))
+
+
+def _inspect_names(declared: Sequence[str], seen: pl.Series) -> None:
+    others = sorted(set(seen.drop_nulls().head(1000)) - set(declared))
+    for name in declared:
+        if alike := [
+            other for other in others if other.strip().casefold() == name.strip().casefold()
+        ]:
+            raise DataError(
+                f"One state seems to be spelled in several ways: {listed([name, *alike])}. Use one "
+                "spelling, in the data and in absorbing= or censored=."
+            )
+        if name not in seen and (near := difflib.get_close_matches(name, others, 1, 0.65)):
+            warn(f"No event is named {quoted(name)}. Did you mean {quoted(near[0])}?")

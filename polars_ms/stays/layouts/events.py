@@ -1,18 +1,24 @@
 """Event logs: one row for each subject, time and state entered."""
 
-import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import polars as pl
 
-from polars_ms.errors import DataError, listed, quoted, warn
+from polars_ms.errors import listed
 from polars_ms.options import Column, Columns, States
+from polars_ms.stays.checks import is_missing_id
 from polars_ms.stays.columns import require_states
 from polars_ms.stays.layouts.clock import Clock, Moment, Timing, find_moment
-from polars_ms.stays.layouts.common import WORK, carried, find_column, flag, guard, subject_keys
-from polars_ms.stays.states import is_blank, is_named, state_names, state_text
+from polars_ms.stays.layouts.common import (
+    WORK,
+    carried,
+    find_column,
+    flag,
+    spelled_as_declared,
+    subject_keys,
+)
+from polars_ms.stays.states import is_blank, is_named, state_names
 
 # The working columns of a log. `ENDS` is true on an absorbing state and on a censoring marker.
 ID, STATE, ENDS, MARKER, FIRST = (
@@ -57,10 +63,9 @@ def from_events(
         is_named(state.expr, state.dtype, markers).alias(WORK + "marker"),
         *([] if columns.end is not None else [pl.lit(None, pl.Int64).alias(WORK + "end")]),
     )
-    seen = state_text(STATE.unique(), state.dtype)
     log = log.filter(
-        guard(seen, partial(_inspect_names, final + markers))
-        & flag(ID.is_null(), ID, "The id is null. Give every event an id.")
+        spelled_as_declared(STATE, state.dtype, final + markers)
+        & flag(is_missing_id(ID, ids.dtype), ID, "The id is null or blank. Give every event an id.")
         & flag(TIME.is_null(), ID, f"The {times['time']} is null. Give every event a time.")
         & flag(is_blank(STATE, state.dtype), ID, f"The {state} is null or blank. Fill it in.")
     )
@@ -69,22 +74,8 @@ def from_events(
     if origin is not None:
         log = log.filter(flag(FIRST & origin.is_null(), ID, "The origin is null in the first row."))
         origin = pl.when(FIRST).then(origin).forward_fill()
-    return to_stays(log, clock, origin, carried(frame, [ids, state, times["time"]]))
-
-
-def _inspect_names(declared: Sequence[str], seen: pl.Series) -> None:
-    """A misspelled absorbing state would quietly become a stay that lasts until the end."""
-    others = sorted(set(seen.drop_nulls().head(1000)) - set(declared))
-    for name in declared:
-        if alike := [
-            other for other in others if other.strip().casefold() == name.strip().casefold()
-        ]:
-            raise DataError(
-                f"One state seems to be spelled in several ways: {listed([name, *alike])}. Use one "
-                "spelling, in the data and in absorbing= or censored=."
-            )
-        if name not in seen and (near := difflib.get_close_matches(name, others, 1, 0.65)):
-            warn(f"No event is named {quoted(name)}. Did you mean {quoted(near[0])}?")
+    others = carried(frame, [ids, state, times["time"]])
+    return to_stays(log, clock, origin, others, end_given="end" in times)
 
 
 def in_order(log: pl.LazyFrame, keys: Sequence[pl.Expr]) -> pl.LazyFrame:
@@ -95,7 +86,12 @@ def in_order(log: pl.LazyFrame, keys: Sequence[pl.Expr]) -> pl.LazyFrame:
 
 
 def to_stays(
-    log: pl.LazyFrame, clock: Clock, origin: pl.Expr | None, others: Sequence[pl.Expr]
+    log: pl.LazyFrame,
+    clock: Clock,
+    origin: pl.Expr | None,
+    others: Sequence[pl.Expr],
+    *,
+    end_given: bool,
 ) -> pl.LazyFrame:
     """Each event in an ordered log opens a stay, which the next event closes."""
     place = pl.int_range(pl.len())
@@ -120,7 +116,16 @@ def to_stays(
             "column, an expression or a value), or name the state in absorbing= if it is final.",
         )
         & flag(
-            stays & (stop < TIME), ID, "The last event is after end=. Correct the one or the other."
+            stays & (stop < TIME),
+            ID,
+            "The last event is after the end of follow-up. Correct it, or give a later end=.",
+        )
+        & flag(
+            _LAST & ENDS & ~MARKER & ~late & (stop < TIME) & end_given,
+            ID,
+            "An absorbing event is after end=, and was kept. Since survivors are censored at the "
+            "end, this overstates the risk. Remove such events, or give a later end=.",
+            refuse=False,
         )
         & flag(late, ID, "An event after absorption or censoring was left out.", refuse=False)
         & flag(

@@ -5,11 +5,18 @@ from functools import partial
 
 import polars as pl
 
-from polars_ms.errors import DataError, listed
+from polars_ms.errors import DataError, listed, quoted
 from polars_ms.options import Column, Columns, State, States
 from polars_ms.stays.columns import Field, require_states
 from polars_ms.stays.layouts.clock import Clock, Timing
-from polars_ms.stays.layouts.common import carried, find_column, guard, matching_name, subject_keys
+from polars_ms.stays.layouts.common import (
+    carried,
+    find_column,
+    guard,
+    matching_name,
+    spelled_as_declared,
+    subject_keys,
+)
 from polars_ms.stays.ordering import order_rows
 from polars_ms.stays.rounding import find_rounding
 from polars_ms.stays.states import (
@@ -67,6 +74,9 @@ def from_stays(
     subject, plan = [*subject_keys(frame, columns.by), ids.expr], clock.frame
     codes = state_names(censored, "censored") or ()
     require_states(to.dtype, to.name)
+    if to.dtype == pl.Boolean:
+        codes = tuple({"0": "false", "1": "true"}.get(code, code) for code in codes)
+    plan = plan.filter(spelled_as_declared(to.expr, to.dtype, codes)) if codes else plan
     named = state_text(to.expr, to.dtype)
     to_state = pl.when(named.is_not_null() & ~named.is_in(list(codes))).then(to.expr)
     used = [ids, to, *times.values()]
@@ -77,6 +87,11 @@ def from_stays(
     elif initial is None:
         raise ValueError(
             "Without from_state, give initial=: the state that every subject starts in."
+        )
+    elif columns.from_state is not None and (known := _usual_name(frame, "from_state")):
+        raise ValueError(
+            f"The column {quoted(known)} holds the states, so leave out initial=. To ignore that "
+            "column, pass from_state=None."
         )
     else:
         order = [clock.raw(name) for name in times]

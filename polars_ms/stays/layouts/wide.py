@@ -7,9 +7,10 @@ from typing import TypeAlias
 import polars as pl
 
 from polars_ms.arguments import several
-from polars_ms.errors import listed, quoted, suggestion
+from polars_ms.errors import listed, quoted, suggestion, warn
 from polars_ms.options import Column, Columns, State, States
-from polars_ms.stays.columns import Field
+from polars_ms.stays.checks import is_missing_id
+from polars_ms.stays.columns import Field, is_categorical
 from polars_ms.stays.layouts import text
 from polars_ms.stays.layouts.clock import Clock, Moment, Timing, find_moment
 from polars_ms.stays.layouts.common import WORK, carried, find_column, flag, subject_keys
@@ -103,12 +104,20 @@ def from_wide(
         source = find_column(frame, columns.initial, "initial")
         initial = state_text(source.expr, source.dtype)
     else:
-        initial = pl.lit(state_name(columns.initial, "initial"))
+        name, schema = state_name(columns.initial, "initial"), frame.collect_schema()
+        initial = pl.lit(name)
+        is_a_time = any(item.name == name for item in times.values()) or str(timing.origin) == name
+        if name in schema and is_categorical(schema[name]) and not is_a_time:
+            warn(f"initial={quoted(name)} is taken as a state. For the column, use pl.col().")
     happened, guards = zip(*map(_happened, events, recorded), strict=True)
     repeated = pl.struct(*(key.alias(str(k)) for k, key in enumerate(keys)), ID).is_duplicated()
     plan = plan.filter(
         pl.all_horizontal(
-            flag(ID.is_null(), ID, "The id is null. Give every subject an id."),
+            flag(
+                is_missing_id(ID, ids.dtype),
+                ID,
+                "The id is null or blank. Give every subject an id.",
+            ),
             flag(
                 repeated, ID, "A wide table has one row a subject. If groups reuse ids, pass by=."
             ),
@@ -140,4 +149,4 @@ def from_wide(
             pl.concat_str(route, separator=" > ", ignore_nulls=True).alias(WORK + "state")
         )
     used = [ids, *(f for event in events for f in (event.time, event.status) if f is not None)]
-    return to_stays(log, clock, origin, carried(frame, used))
+    return to_stays(log, clock, origin, carried(frame, used), end_given="end" in times)
