@@ -1,6 +1,7 @@
 """Speed against a yardstick, scaling and memory. Run with nothing else running."""
 
 import datetime as dt
+import os
 import subprocess
 import sys
 import tempfile
@@ -201,7 +202,10 @@ def seen_once(seen):
 
 
 def _from_file(call, path, repeats):
-    return seconds(lambda: call(pl.scan_parquet(path)).collect(), repeats=repeats)[0]
+    """The best time, and the mean CPU time outside the kernel, which leaves out page faults."""
+    before = os.times().user
+    best = seconds(lambda: call(pl.scan_parquet(path)).collect(), repeats=repeats)[0]
+    return best, (os.times().user - before) / repeats
 
 
 def scaling():
@@ -220,13 +224,14 @@ def scaling():
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         for call, data, make, n in cases:
-            row = {"call": f"{call.__name__}, {data}", "n": n}
-            for label, size in (("n", n), ("10 n", 10 * n)):
+            runs = []
+            for size in (n, 10 * n):
                 make(size).write_parquet(path := Path(folder, "data.parquet"))
-                row[f"s at {label}"], _, row[f"GB at {label}"] = in_new_process(
-                    _from_file, call, path, 3
-                )
-            rows.append(row | {"ratio": row["s at 10 n"] / row["s at n"]})
+                runs.append(in_new_process(_from_file, call, path, 3))
+            ((few, few_cpu), _, few_peak), ((many, many_cpu), _, many_peak) = runs
+            row = {"call": f"{call.__name__}, {data}", "n": n, "s": few, "GB": few_peak}
+            row |= {"s at 10 n": many, "GB at 10 n": many_peak, "ratio": many / few}
+            rows.append(row | {"user CPU ratio": many_cpu / few_cpu})
     show("Ten times the subjects, from Parquet", rows)
 
 

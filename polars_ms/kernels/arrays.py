@@ -10,6 +10,9 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 
+# Working on this many numbers at a time keeps temporaries in the cache, and off the peak memory.
+CACHED_CELLS = 2**16
+
 
 def sum_by(index: Ints, values: Floats, size: int) -> Floats:
     """Add up the rows of `values` (n, ...) that share an index, giving (size, ...)."""
@@ -55,14 +58,39 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     return np.asarray(np.arange(counts.sum()) + np.repeat(starts - (ends - counts), counts))
 
 
-def number_keys(keys: Ints) -> tuple[Ints, Ints]:
-    """The distinct non-negative keys in order, and each key's place among them."""
-    if len(keys) == 0 or (span := int(keys.max()) + 1) > 4 * len(keys) + 1024:
-        distinct, places = np.unique(keys, return_inverse=True)
-        return distinct, places
+def _present(keys: Ints) -> Bools | None:
+    """Which of the numbers from 0 are among the keys. None if a table of them would be too long."""
+    if len(keys) == 0 or (span := int(keys.max()) + 1) > 16 * len(keys) + 1024:
+        return None
     present = np.zeros(span, bool)
     present[keys] = True
-    return np.flatnonzero(present), (np.cumsum(present) - 1).take(keys)
+    return present
+
+
+def distinct_keys(keys: Ints) -> Ints:
+    """The distinct non-negative keys in order."""
+    if (present := _present(keys)) is not None:
+        return np.flatnonzero(present)
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) > 0]
+
+
+def number_keys(keys: Ints) -> tuple[Ints, Ints]:
+    """The distinct non-negative keys in order, and each key's place among them."""
+    if (present := _present(keys)) is None:
+        distinct, places = np.unique(keys, return_inverse=True)
+        return distinct, places
+    distinct, place_of = np.flatnonzero(present), np.empty(len(present), np.intp)
+    place_of[distinct] = np.arange(len(distinct))
+    return distinct, place_of[keys]
+
+
+def differences(values: Floats, lo: Ints, hi: Ints) -> Floats:
+    """`values[hi] - values[lo]`, without a second array of that size."""
+    out = rows_of(values, hi)
+    for part in even_slices(len(lo), CACHED_CELLS // max(values[0].size, 1)):
+        out[part] -= rows_of(values, lo[part])
+    return out
 
 
 def split_by(codes: Ints, size: int) -> list[Ints]:

@@ -7,7 +7,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from polars_ms.kernels.arrays import Floats, Ints, ranges, rows_of, slices, sparse_columns, sum_by
+from polars_ms.kernels.arrays import (
+    Floats,
+    Ints,
+    differences,
+    ranges,
+    rows_of,
+    slices,
+    sparse_columns,
+    sum_by,
+)
 from polars_ms.kernels.censoring import (
     ClassFit,
     ClassTape,
@@ -47,7 +56,7 @@ class Cover:
     def sum_covered(self, values: Floats) -> Floats:
         """For each spell, the sum of the values in its slots."""
         running = np.cumsum(values, axis=0)
-        return rows_of(running, self.hi) - rows_of(running, self.lo)
+        return differences(running, self.lo, self.hi)
 
 
 class Block(Protocol):

@@ -11,7 +11,7 @@ import numpy as np
 
 from polars_ms.codes import CENSORED
 from polars_ms.errors import Note
-from polars_ms.kernels.arrays import Floats, Ints, number_keys, ratio, rows_of, sum_by
+from polars_ms.kernels.arrays import Floats, Ints, differences, number_keys, ratio, rows_of, sum_by
 from polars_ms.kernels.grid import Grid
 from polars_ms.kernels.histories import Histories
 
@@ -82,7 +82,8 @@ class WeightingModel(Model):
         keys = histories.group.astype(np.intp)
         for codes in (histories.stratum, histories.state if by_state else None):
             if codes is not None:
-                keys = keys * (int(codes.max()) + 1) + codes
+                keys *= int(codes.max()) + 1
+                keys += codes
         classes, self.row_class = number_keys(keys)
         self.censored = np.flatnonzero(histories.to == CENSORED)
         self.grid = Grid(self.row_class[self.censored], histories.stop[self.censored], len(classes))
@@ -179,7 +180,7 @@ class ClassFit(WeightingFit):
         self.staying[self.staying < histories.resolution] = 0
         # Where nobody stays, K reaches 0 for those who left. Later entrants must not inherit that.
         self.log_curve = grid.accumulate(np.log1p(ratio(self.lost, self.staying)))
-        self.log_across = rows_of(self.log_curve, model.hi) - rows_of(self.log_curve, model.lo)
+        self.log_across = differences(self.log_curve, model.lo, model.hi)
         self.log_entry = histories.sum_earlier(self.log_across)
 
     @cached_property
@@ -226,6 +227,6 @@ class ClassTape(WeightingTape):
         # A jump is log(staying + lost) - log(staying).
         by_lost = ratio(by_jump * (fit.staying > 0), fit.staying + fit.lost)
         by_staying = grid.accumulate(by_lost - ratio(by_jump, fit.staying))
-        slopes = rows_of(by_staying, model.hi) - rows_of(by_staying, model.lo)
+        slopes = differences(by_staying, model.lo, model.hi)
         slopes[model.censored] += rows_of(by_lost, model.censored_at)
         return fit.row_weights * slopes

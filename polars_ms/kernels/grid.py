@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from polars_ms.kernels.arrays import Floats, Ints, sum_by
+from polars_ms.kernels.arrays import CACHED_CELLS, Floats, Ints, distinct_keys, even_slices, sum_by
 
 Side = Literal["left", "right"]
 
@@ -27,10 +27,12 @@ class _Axis:
 
     def search(self, times: Floats, side: Side) -> Ints:
         if self._table is not None:
-            places = np.ceil(times) if side == "left" else np.floor(times)
-            places -= self._least - (side == "right")
-            np.clip(places, 0, len(self._table) - 1, out=places)
-            return self._table.take(places.astype(np.intp))
+            found = np.empty(len(times), np.intp)
+            for part in even_slices(len(times), CACHED_CELLS):
+                places = np.ceil(times[part]) if side == "left" else np.floor(times[part])
+                places -= self._least - (side == "right")
+                found[part] = self._table.take(places.clip(0, len(self._table) - 1).astype(np.intp))
+            return found
         if min(len(times), len(self.times)) < 4096 or (times[:-1] <= times[1:]).all():
             return np.searchsorted(self.times, times, side)
         # Searching in order stays in the cache, which more than pays for the sort.
@@ -54,9 +56,9 @@ class Grid:
         if n_segments == 1:
             self._keys: Ints = np.arange(self._span)
         else:
-            keys = segment * np.intp(self._span) + self._axis.search(time, "right")
-            keys = np.sort(np.concatenate([keys, np.arange(n_segments) * self._span]))
-            self._keys = keys[np.diff(keys, prepend=-1) > 0]
+            keys = self._axis.search(time, "right")
+            keys += segment * np.intp(self._span)
+            self._keys = distinct_keys(np.append(keys, np.arange(n_segments) * self._span))
         self.size = len(self._keys)
         self.segment, rank = np.divmod(self._keys, self._span)
         self.time: Floats = np.concatenate([[-np.inf], self._axis.times]).take(rank)
@@ -71,19 +73,24 @@ class Grid:
 
     def before(self, segment: Ints, time: Floats) -> Ints:
         """The slot that holds the left limit at each time."""
-        return self._slots(segment, self._axis.search(time, "left"))
+        return self._slots(segment, time, "left")
 
     def through(self, segment: Ints, time: Floats) -> Ints:
         """The slot that holds the value at each time."""
-        return self._slots(segment, self._axis.search(time, "right"))
+        return self._slots(segment, time, "right")
 
-    def _slots(self, segment: Ints, rank: Ints) -> Ints:
-        if self.n_segments == 1:
-            return rank
-        keys = segment * np.intp(self._span) + rank
-        if self.n_segments * self._span <= 8 * len(keys):
-            return self._slot_of_key.take(keys)
-        return np.searchsorted(self._keys, keys, side="right") - 1
+    def _slots(self, segment: Ints, time: Floats, side: Side) -> Ints:
+        slots = self._axis.search(time, side)
+        if self.n_segments > 1:
+            tabled = self.n_segments * self._span <= 8 * len(slots)
+            for part in even_slices(len(slots), CACHED_CELLS):
+                keys = segment[part] * np.intp(self._span) + slots[part]
+                slots[part] = (
+                    self._slot_of_key.take(keys)
+                    if tabled
+                    else np.searchsorted(self._keys, keys, side="right") - 1
+                )
+        return slots
 
     @cached_property
     def _slot_of_key(self) -> Ints:

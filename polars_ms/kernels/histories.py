@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from polars_ms.kernels.arrays import Bools, Floats, Ints, rows_of
+from polars_ms.kernels.arrays import CACHED_CELLS, Bools, Floats, Ints, even_slices, rows_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,9 @@ class Histories:
 
     @cached_property
     def subject(self) -> Ints:
-        return np.cumsum(self.first) - 1
+        subject = np.cumsum(self.first)
+        subject -= 1
+        return subject
 
     @cached_property
     def subject_group(self) -> Ints:
@@ -55,11 +57,11 @@ class Histories:
 
     @cached_property
     def _later_rows(self) -> list[Ints]:
-        """Every subject's second row, then every third, and so on."""
+        """Every subject's second row, then every third, and so on, in short runs."""
         continues = np.append(~self.first[1:], False)
         levels, rows = [], np.flatnonzero(self.first)
         while len(rows := rows[continues.take(rows)] + 1):
-            levels.append(rows)
+            levels += [rows[part] for part in even_slices(len(rows), CACHED_CELLS)]
         return levels
 
     def sum_earlier(self, values: Floats) -> Floats:

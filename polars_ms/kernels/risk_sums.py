@@ -10,7 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_ms.kernels.arrays import Floats, Ints, number_keys, rows_of, split_by, sum_by
+from polars_ms.kernels.arrays import (
+    Floats,
+    Ints,
+    differences,
+    number_keys,
+    split_by,
+    sum_by,
+)
 from polars_ms.kernels.blocks import Block, Cover, Lane, Pairs
 from polars_ms.kernels.censoring import ClassFit, Fit, Model, Tape, WeightingModel
 from polars_ms.kernels.grid import Grid
@@ -68,7 +75,7 @@ class RiskSums:
         if features is None:
             lo, hi = self._cells
             running = running.reshape(-1, slopes.shape[2])
-            totals = rows_of(running, hi) - rows_of(running, lo)
+            totals = differences(running, lo, hi)
         else:
             totals = np.zeros((len(features), slopes.shape[2]))
             for column, values in enumerate(features.T):
@@ -77,8 +84,8 @@ class RiskSums:
 
     @cached_property
     def _cells(self) -> tuple[Ints, Ints]:
-        width = self.layout.width
-        return self.lo * width + self.column, self.hi * width + self.column
+        lo, hi = self.lo * self.layout.width, self.hi * self.layout.width
+        return np.add(lo, self.column, out=lo), np.add(hi, self.column, out=hi)
 
     def _plain(self, weights: Floats) -> Floats:
         if (features := self.layout.features) is not None:

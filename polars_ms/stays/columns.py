@@ -171,7 +171,10 @@ def select_stays(frame: pl.LazyFrame, roles: Roles) -> pl.LazyFrame:
             )
     for name in ("from_state", "to_state"):
         require_states(schema[name], name)
-    return frame.select(*STAYS_COLUMNS, **roles.expressions())
+    # As categories, states take a quarter of the memory while the frame is gathered.
+    compact = pl.Categorical(pl.Categories.random())
+    texts = [name for name in ("from_state", "to_state") if schema[name] == pl.String]
+    return frame.select(*STAYS_COLUMNS, **roles.expressions()).cast(dict.fromkeys(texts, compact))
 
 
 def require_states(dtype: pl.DataType, name: str) -> None:

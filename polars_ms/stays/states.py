@@ -156,7 +156,9 @@ def recode(values: pl.Series, codes: pl.Series) -> pl.Expr:
         return column.cast(pl.String).cast(pl.Int8)
     if values.dtype.is_numeric() or values.dtype == pl.Boolean:
         return column.replace_strict(lookup, default=None, return_dtype=pl.Int8)
-    # An Enum cast is several times faster than a general replacement of text.
-    levels = values.dtype if isinstance(values.dtype, pl.Enum) else pl.Enum(list(lookup))
-    table = pl.Series([lookup.get(level) for level in levels.categories], dtype=pl.Int8)
+    # Indexing by a category's number is several times faster than a general replacement of text.
+    levels = pl.Enum(list(lookup)) if values.dtype == pl.String else values.dtype
+    numbers = pl.Series(list(lookup), dtype=levels).to_physical().cast(pl.UInt32)
+    table = pl.Series(dtype=pl.Int8).extend_constant(None, max(numbers) + 1)
+    table = table.scatter(numbers, pl.Series(list(lookup.values()), dtype=pl.Int8))
     return pl.lit(table).gather(column.cast(levels).to_physical())
