@@ -135,24 +135,22 @@ class Groups:
         """Join blocks into one frame, sorted by group and then by the rows of `labels`."""
         if not blocks:
             return pl.DataFrame()
-        parts = [
-            pl.DataFrame(
-                [
-                    pl.Series(name, values, nan_to_null=True)
-                    for name, values in block.items()
-                    if values.ndim
-                ]
-            )
-            .with_columns(pl.lit(v.item()).alias(name) for name, v in block.items() if not v.ndim)
-            .with_columns(pl.col("group", "label").cast(pl.UInt32))
-            for block in blocks
-        ]
-        table = pl.concat(parts, how="diagonal", rechunk=False)
+        sizes = [max((len(v) for v in block.values() if v.ndim), default=1) for block in blocks]
+        table = pl.DataFrame(
+            _joined(name, blocks, sizes) for name in {name for block in blocks for name in block}
+        )
         order = table["group"].cast(pl.Int64) * len(labels) + table["label"]
         if not order.is_sorted():
             table = table[np.argsort(order.to_numpy(), kind="stable")]
         keys = [self.keys[name].gather(table["group"]) for name in self.fields]
         return table.drop("group", "label").with_columns(*keys, *labels[table["label"]])
+
+
+def _joined(name: str, blocks: Sequence[Columns], sizes: Sequence[int]) -> pl.Series:
+    """A block may give one value for all its rows, or none."""
+    parts = [np.broadcast_to(b.get(name, np.nan), n) for b, n in zip(blocks, sizes, strict=True)]
+    dtype = np.uint32 if name in ("group", "label") else None
+    return pl.Series(name, np.concatenate(parts, dtype=dtype, casting="unsafe"), nan_to_null=True)
 
 
 def _run(runner: Runner | None, job: Job) -> Piece | DataError:

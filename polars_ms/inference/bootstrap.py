@@ -87,7 +87,8 @@ class Bootstrap:
 
     def _run(self, summarise: Statistic, combine: "_Combine", n: int) -> Floats:
         batch = min(max(_BATCH_CELLS // self.width, 1), _MAX_BATCH) if self.batched else 1
-        batch = min(batch, max(n // 4, 25))
+        small = self.batched and self.width * n <= _BATCH_CELLS // 16
+        batch = n if small else min(batch, max(n // 4, 25))
         tasks = list(even_slices(n, batch * math.ceil(n / batch / _MAX_TASKS)))
         work = _Work(self.statistic, self.source, summarise, combine, batch)
         long = (self.width + self.cost // 8) * n > _LONG_CELLS

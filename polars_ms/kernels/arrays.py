@@ -114,3 +114,24 @@ def slices(costs: Ints, budget: int) -> Iterator[slice]:
 def even_slices(size: int, step: int) -> Iterator[slice]:
     step = max(step, 1)
     return (slice(start, min(start + step, size)) for start in range(0, size, step))
+
+
+class Ranks:
+    """`np.searchsorted(values, x)` for many searches, started from a table of even buckets."""
+
+    def __init__(self, values: Floats) -> None:
+        self.values, self.size = np.append(values, np.inf), 4 * len(values)
+        self.least, span = (values[0], np.ptp(values)) if len(values) else (0.0, 0.0)
+        self.scale = self.size / span if span > 0 else 0.0
+        counts = np.bincount(self._bucket(values), minlength=self.size + 1)
+        self.earlier = (np.cumsum(counts) - counts).astype(np.int32)
+
+    def _bucket(self, x: Floats) -> Ints:
+        return np.asarray(((x - self.least) * self.scale).clip(0, self.size).astype(np.intp))
+
+    def __call__(self, x: Floats) -> Ints:
+        found = self.earlier.take(self._bucket(x))
+        found += self.values.take(found) < x
+        crowded = np.flatnonzero(self.values.take(found) < x)
+        found[crowded] = np.searchsorted(self.values, x.take(crowded))
+        return found

@@ -13,6 +13,7 @@ import numpy as np
 from polars_ms.kernels.arrays import (
     Floats,
     Ints,
+    Ranks,
     even_slices,
     number_keys,
     ratio,
@@ -94,8 +95,11 @@ class Sweep:
     def _search(self, step: int) -> Ints | slice:
         if self.on_lattice:
             return slice(lag := int(self.waits[step]), lag + self.active[step])
-        found = np.searchsorted(self.jumps, self.times[: self.active[step]] + self.waits[step])
-        return np.asarray(found.astype(np.int32))
+        return self._ranks(self.times[: self.active[step]] + self.waits[step])
+
+    @cached_property
+    def _ranks(self) -> Ranks:
+        return Ranks(self.jumps)
 
     @cached_property
     def _searches(self) -> list[Ints | slice]:

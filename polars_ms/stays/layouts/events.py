@@ -81,7 +81,14 @@ def from_events(
 def in_order(log: pl.LazyFrame, keys: Sequence[pl.Expr]) -> pl.LazyFrame:
     """Sort by subject and time, keeping the log's order in ties, and mark first events."""
     changes = [key.ne_missing(key.shift()) for key in (*keys, ID)]
-    ordered = log.sort(*keys, ID, TIME, maintain_order=True)
+    if keys or not log.select(ID).collect_schema().dtypes()[0].is_integer():
+        ordered = log.sort(*keys, ID, TIME, maintain_order=True)
+    else:
+        # Most logs are in order of time, so a quick sort by id leaves little to move. The second
+        # step is a gather, because the optimiser would drop a sort that another sort follows.
+        place = pl.arg_sort_by(ID, TIME, maintain_order=True).alias(WORK)
+        by_id = log.sort(ID, maintain_order=True).with_columns(place)
+        ordered = by_id.select(pl.exclude(WORK).gather(pl.col(WORK)))
     return ordered.with_columns(pl.any_horizontal(changes).alias(WORK + "first"))
 
 
