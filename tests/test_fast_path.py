@@ -3,9 +3,12 @@
 import numpy as np
 import polars as pl
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import close, quiet
 
 from polars_ms import Censoring, simulate
+from polars_ms.kernels.arrays import Ranks
 
 pytestmark = quiet
 N = 12_000
@@ -94,3 +97,11 @@ def test_many_states_and_long_curves_keep_their_errors():
     curve, day = data.ms.state_occupation(times=2000), data.ms.length_of_stay(s=2000, tau=2001)
     assert len(curve) == 30
     close(curve.select("estimate", "se"), day.select("estimate", "se"))
+
+
+@given(st.integers(0, 10**6), st.integers(0, 9000), st.sampled_from(["left", "right"]))
+def test_the_bucketed_search_is_searchsorted(seed, n, side):
+    rng = np.random.default_rng(seed)
+    values = np.unique(rng.lognormal(0, rng.uniform(0, 4), n))
+    x = np.concatenate([values, rng.lognormal(0, 2, 9000), [-np.inf, np.inf, 0]])
+    close(Ranks(values)(x, side), np.searchsorted(values, x, side))

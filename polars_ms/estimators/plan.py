@@ -139,7 +139,9 @@ class Groups:
         table = pl.DataFrame(
             _joined(name, blocks, sizes) for name in {name for block in blocks for name in block}
         )
-        order = table["group"].cast(pl.Int64) * len(labels) + table["label"]
+        order = table["label"]
+        if len(self.keys) > 1:
+            order += table["group"].cast(pl.Int64) * len(labels)
         if not order.is_sorted():
             table = table[np.argsort(order.to_numpy(), kind="stable")]
         keys = [self.keys[name].gather(table["group"]) for name in self.fields]

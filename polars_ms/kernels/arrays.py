@@ -1,7 +1,7 @@
 """Small array operations that every kernel uses."""
 
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
+Side: TypeAlias = Literal["left", "right"]
 
 # Working on this many numbers at a time keeps temporaries in the cache, and off the peak memory.
 CACHED_CELLS = 2**16
@@ -117,21 +118,26 @@ def even_slices(size: int, step: int) -> Iterator[slice]:
 
 
 class Ranks:
-    """`np.searchsorted(values, x)` for many searches, started from a table of even buckets."""
+    """`np.searchsorted` among finite values, started from a table of even buckets."""
 
     def __init__(self, values: Floats) -> None:
-        self.values, self.size = np.append(values, np.inf), 4 * len(values)
+        # No time compares as passing the NaN, which so ends every search.
+        self.values, self.size = np.append(values, np.nan), 3 * len(values)
         self.least, span = (values[0], np.ptp(values)) if len(values) else (0.0, 0.0)
-        self.scale = self.size / span if span > 0 else 0.0
+        self.scale = self.size / span if span > 0 else 1.0
         counts = np.bincount(self._bucket(values), minlength=self.size + 1)
-        self.earlier = (np.cumsum(counts) - counts).astype(np.int32)
+        self.earlier = np.cumsum(counts, dtype=np.int32)
+        self.earlier -= counts
 
     def _bucket(self, x: Floats) -> Ints:
         return np.asarray(((x - self.least) * self.scale).clip(0, self.size).astype(np.intp))
 
-    def __call__(self, x: Floats) -> Ints:
+    def __call__(self, x: Floats, side: Side = "left") -> Ints:
+        passes = np.less if side == "left" else np.less_equal
         found = self.earlier.take(self._bucket(x))
-        found += self.values.take(found) < x
-        crowded = np.flatnonzero(self.values.take(found) < x)
-        found[crowded] = np.searchsorted(self.values, x.take(crowded))
+        found += passes(self.values.take(found), x)
+        crowded = np.flatnonzero(passes(self.values.take(found), x))
+        if len(crowded) > 4096:  # Searching in order stays in the cache.
+            crowded = crowded[np.argsort(x.take(crowded))]
+        found[crowded] = np.searchsorted(self.values, x.take(crowded), side)
         return found

@@ -2,13 +2,19 @@
 
 from functools import cached_property
 from itertools import pairwise
-from typing import Literal
 
 import numpy as np
 
-from polars_ms.kernels.arrays import CACHED_CELLS, Floats, Ints, distinct_keys, even_slices, sum_by
-
-Side = Literal["left", "right"]
+from polars_ms.kernels.arrays import (
+    CACHED_CELLS,
+    Floats,
+    Ints,
+    Ranks,
+    Side,
+    distinct_keys,
+    even_slices,
+    sum_by,
+)
 
 
 class _Axis:
@@ -26,20 +32,24 @@ class _Axis:
             self.times = np.unique(times)
 
     def search(self, times: Floats, side: Side) -> Ints:
-        if self._table is not None:
-            found = np.empty(len(times), np.intp)
-            for part in even_slices(len(times), CACHED_CELLS):
-                places = np.ceil(times[part]) if side == "left" else np.floor(times[part])
-                places -= self._least - (side == "right")
-                found[part] = self._table.take(places.clip(0, len(self._table) - 1).astype(np.intp))
-            return found
-        if min(len(times), len(self.times)) < 4096 or (times[:-1] <= times[1:]).all():
+        few = min(len(times), len(self.times)) < 4096
+        if self._table is None and (few or self.times[-1] == np.inf):
             return np.searchsorted(self.times, times, side)
-        # Searching in order stays in the cache, which more than pays for the sort.
-        order = np.argsort(times)
         found = np.empty(len(times), np.intp)
-        found[order] = np.searchsorted(self.times, times.take(order), side)
+        for part in even_slices(len(times), CACHED_CELLS):
+            found[part] = self._look_up(times[part], side)
         return found
+
+    def _look_up(self, times: Floats, side: Side) -> Ints:
+        if self._table is None:
+            return self._ranks(times, side)
+        places = np.ceil(times) if side == "left" else np.floor(times)
+        places -= self._least - (side == "right")
+        return self._table.take(places.clip(0, len(self._table) - 1).astype(np.intp))
+
+    @cached_property
+    def _ranks(self) -> Ranks:
+        return Ranks(self.times)
 
 
 class Grid:

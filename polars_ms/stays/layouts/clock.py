@@ -123,7 +123,8 @@ class Clock:
         elapsed = time if origin is None else time - origin
         # Polars divides by multiplying with a reciprocal, which would not keep whole days whole.
         whole = elapsed.cast(pl.Int64, strict=False)
-        scaled = whole // self._unit + (whole % self._unit) / self._unit
+        units = whole // self._unit
+        scaled = units + (whole - units * self._unit) / self._unit
         if isinstance(self.dated, pl.Expr):
             return pl.when(self.dated).then(scaled).otherwise(elapsed)
         return scaled if self.dated or self.durations else elapsed

@@ -59,9 +59,6 @@ def from_events(
     log = clock.frame.with_columns(
         ids.expr.alias(WORK + "id"),
         state.expr.alias(WORK + "state"),
-        is_named(state.expr, state.dtype, final + markers).alias(WORK + "ends"),
-        is_named(state.expr, state.dtype, markers).alias(WORK + "marker"),
-        *([] if columns.end is not None else [pl.lit(None, pl.Int64).alias(WORK + "end")]),
     )
     log = log.filter(
         spelled_as_declared(STATE, state.dtype, final + markers)
@@ -70,6 +67,8 @@ def from_events(
         & flag(is_blank(STATE, state.dtype), ID, f"The {state} is null or blank. Fill it in.")
     )
     log = in_order(log, subject_keys(frame, columns.by))
+    log = log.with_columns(is_named(STATE, state.dtype, markers).alias(WORK + "marker"))
+    log = log.with_columns((MARKER | is_named(STATE, state.dtype, final)).alias(WORK + "ends"))
     origin = clock.default_origin(TIME) if clock.origin is None else clock.origin
     if origin is not None:
         log = log.filter(flag(FIRST & origin.is_null(), ID, "The origin is null in the first row."))
@@ -103,8 +102,9 @@ def to_stays(
     """Each event in an ordered log opens a stay, which the next event closes."""
     place = pl.int_range(pl.len())
     over = pl.when(FIRST).then(False).when(ENDS.shift()).then(True).forward_fill()
-    # The end of follow-up may be recorded on any of the subject's rows.
-    end = END.gather(pl.when(FIRST | END.is_not_null()).then(place).forward_fill())
+    end = pl.lit(None, pl.Int64)
+    if WORK + "end" in log.collect_schema():  # It may be recorded on any of the subject's rows.
+        end = END.gather(pl.when(FIRST | END.is_not_null()).then(place).forward_fill())
     moves = ~_LAST & ~MARKER.shift(-1) & (STATE.shift(-1) != STATE)
     late, stop, to, zero, last = (pl.col(WORK + n) for n in ("late", "stop", "to", "zero", "last"))
     log = log.with_columns(
