@@ -44,19 +44,22 @@ def _first_where(opens: pl.Expr) -> pl.Expr:
     return pl.when(opens).then("previous").forward_fill()
 
 
+def _is_whole(times: pl.Series) -> bool:
+    if times.dtype.is_integer():
+        return True
+    value = pl.first().cast(pl.Float64)
+    return bool(times.to_frame().lazy().select((value == value.floor()).all()).collect().item())
+
+
 def find_rounding(rows: pl.DataFrame, columns: Sequence[str]) -> Rounding:
     """The tolerance scales with the data, so that the unit of time does not matter."""
     given = [rows[name] for name in columns]
-    if all(column.dtype.is_integer() for column in given):
-        ends = [
-            abs(cast(int, end or 0)) for column in given for end in (column.min(), column.max())
-        ]
-        return Rounding(min(_RELATIVE * max(*ends, 1), 0.25), whole=True)
+    if all(_is_whole(column) for column in given):
+        ends = (cast(float, end or 0) for column in given for end in (column.min(), column.max()))
+        return Rounding(min(_RELATIVE * max(*map(abs, map(float, ends)), 1), 0.25), whole=True)
     sizes = pl.concat([column.cast(pl.Float64) for column in given]).abs()
     sizes = sizes.filter(sizes.is_finite() & (sizes > 0))
     largest = cast(float, sizes.max() or 1.0)
-    if (sizes == sizes.floor()).all():
-        return Rounding(min(_RELATIVE * largest, 0.25), whole=True)
     # A stand-in for "never", such as 1e99, must not blur the ordinary times.
     if 2 * (sizes < largest / 1000).sum() > len(sizes):
         largest = 1000 * cast(float, sizes.median())
