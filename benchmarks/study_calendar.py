@@ -1,8 +1,11 @@
-"""Tables 1 and 2 of Dobler and Titman (2019), and occupation under state-dependent censoring."""
+"""Tables 1 to 3 of Dobler and Titman (2019), and occupation under state-dependent censoring."""
+
+import os
+from functools import partial
 
 import numpy as np
 import polars as pl
-from measure import run_parts, show
+from measure import run_parts, seconds, show
 from repeat import bias, coverage, limits, repeat
 from scipy.linalg import expm
 
@@ -92,6 +95,28 @@ def bands():
     show("Coverage of bands on [6, 7]: 1,000 data sets, with the paper's Table 2 in brackets", rows)
 
 
+def cirrhosis():
+    """Table 3. Set PROTHR to a CSV export of `prothr` from R's mstate, which is not bundled."""
+    if "PROTHR" not in os.environ:
+        print("\nThe cirrhosis trial is skipped, because PROTHR is not set.")
+        return
+    stays = pl.read_csv(os.environ["PROTHR"]).ms.from_msdata(states=["Normal", "Low", "Death"])
+    test = partial(
+        stays.ms.length_of_stay_test, "Normal", group="treat", given="Low", s=1000, tau=3000
+    )
+    rows = []
+    for name, options, printed in (
+        ("Wald", {}, "375.3 (-2.1, 752.8)"),
+        ("bootstrap", {"interval": "bootstrap"}, "375.3 (14.7, 740.0)"),
+        ("bootstrap-t", {"interval": "bootstrap-t"}, "375.3 (-5.1, 747.3)"),
+        ("Markov, Wald", {"method": "markov"}, "11.9 (-217.3, 241.1)"),
+    ):
+        ours = "{:.1f} ({:.1f}, {:.1f})".format(*limits(test(**options))[:, 0])
+        took = seconds(partial(test, **options))[0]
+        rows.append({"interval": name, "ours": ours, "paper": printed, "s": took})
+    show("Extra days with normal prothrombin on prednisone", rows)
+
+
 def complete(n, seed):
     return simulate.correlated_waits(n, correlation=0.8, log_mean=0, censoring_mean=1e12, seed=seed)
 
@@ -132,4 +157,4 @@ def occupation():
 
 
 if __name__ == "__main__":
-    run_parts(length_of_stay, bands, occupation)
+    run_parts(length_of_stay, bands, cirrhosis, occupation)
