@@ -123,7 +123,7 @@ def _read_statistical(file: Path, kind: str, labels: bool) -> pl.DataFrame:
         table: pl.DataFrame = getattr(pyreadstat, f"read_{kind}")(
             str(file), output_format="polars", **options
         )[0]
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
+    except pyreadstat.ReadstatError as error:
         raise DataError(f"{quoted(file.name)} cannot be read as {file.suffix}: {error}") from error
     # These formats have no null text, and pad what they have.
     return table.with_columns(pl.col(pl.String).str.strip_chars().replace("", None))

@@ -83,6 +83,7 @@ def test_occupation_and_hazards_follow_their_formulas(censoring, model, late, st
             for x in subjects
             for t in study.times
         )
+        held |= any(x.state_at(x.end) == source for x in subjects)  # Censored on entering it.
         hazard = np.cumsum([step.get((source, to), 0) for step in steps])
         close(curve["estimate"], np.where(held, hazard, np.nan))
 

@@ -98,9 +98,9 @@ class Regression(Namespace[Frame]):
         │ ---   ┆ ---        ┆ ---       ┆ ---      │
         │ str   ┆ str        ┆ f64       ┆ f64      │
         ╞═══════╪════════════╪═══════════╪══════════╡
-        │ cGVHD ┆ age        ┆ 1.037078  ┆ 0.299699 │
+        │ cGVHD ┆ age        ┆ 0.866067  ┆ 0.386454 │
         │ cGVHD ┆ entry_time ┆ -3.602489 ┆ 0.000315 │
-        │ cGVHD ┆ intercept  ┆ 2.745356  ┆ 0.006045 │
+        │ cGVHD ┆ intercept  ┆ 2.508199  ┆ 0.012135 │
         └───────┴────────────┴───────────┴──────────┘
         """
         options = Options.of(locals(), ("robust", "aalen"))
