@@ -92,7 +92,7 @@ def _standard_terms(
     rare = np.flatnonzero((expected > 0) & (expected < _LEAST_EXPECTED))
     if len(rare):
         kernel = _log_rank(model, spells, np.where(np.isin(held, rare), -1, held), s, to, n_states)
-    standard = whitening(kernel.null_covariance(fit, ties=False), histories.weight.mean())
+    standard = whitening(kernel.null_covariance(fit, ties=False), float(histories.weight.mean()))
     if histories.clustered:
         return unit_sums(histories, kernel.influence(fit)) @ standard
     # Under the Markov property even one subject's events are uncorrelated.

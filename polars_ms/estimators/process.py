@@ -161,7 +161,7 @@ def _cut(histories: Histories, spells: Spells, tally: Tally, until: float) -> tu
     if until == np.inf:
         return spells, tally
     first = _first_moves(tally, histories.n_groups)
-    until = first.max(initial=until + histories.tolerance, where=first < np.inf)
+    until = float(first.max(initial=until + histories.tolerance, where=first < np.inf))
     spells = replace(spells, to=np.where(spells.leave > until, SPLIT, spells.to))
     # One later step stays, so that those still in view do not seem to leave at the last one read.
     beyond = tally.time.min(initial=np.inf, where=tally.time > until)

@@ -63,7 +63,7 @@ def waiting_test(
 def independent_visits(histories: Histories, spells: Spells) -> bool:
     """Whether the classical variance holds: unit weights, and at most one visit for each unit."""
     visitors = histories.unit[histories.subject[spells.row[np.isinf(spells.enter)]]]
-    return bool((histories.weight == 1).all()) and np.bincount(visitors).max(initial=0) <= 1
+    return bool((histories.weight == 1).all() and np.bincount(visitors).max(initial=0) <= 1)
 
 
 def _log_rank(
@@ -129,7 +129,7 @@ def _test(
     statistic, df = np.full(len(stages), np.nan), np.zeros(len(stages), np.int64)
     for place, (stage, kernel) in enumerate(zip(stages, kernels, strict=True)):
         notes += extreme_weight_notes(fit, kernel.sums)
-        score, size = kernel.scores(fit)[:, 0], histories.weight.mean()
+        score, size = kernel.scores(fit)[:, 0], float(histories.weight.mean())
         standards = (whitening(c, size) for c in _covariances(kernel, fit, cells, how, runner))
         tests = [(-s.shape[1], np.square(score @ s).sum()) for s in standards if s.shape[1]]
         if tests and not lone.all():

@@ -123,7 +123,7 @@ class Ranks:
     def __init__(self, values: Floats) -> None:
         # No time compares as passing the NaN, which so ends every search.
         self.values, self.size = np.append(values, np.nan), 3 * len(values)
-        self.least, span = (values[0], np.ptp(values)) if len(values) else (0.0, 0.0)
+        self.least, span = (float(values[0]), float(np.ptp(values))) if len(values) else (0.0, 0.0)
         self.scale = self.size / span if span > 0 else 1.0
         counts = np.bincount(self._bucket(values), minlength=self.size + 1)
         self.earlier = np.cumsum(counts, dtype=np.int32)
