@@ -28,7 +28,7 @@ class Histories:
 
     @cached_property
     def subject(self) -> Ints:
-        subject = np.cumsum(self.first)
+        subject: Ints = np.cumsum(self.first, dtype=np.intp)
         subject -= 1
         return subject
 
