@@ -94,11 +94,17 @@ def _on_threads(
     task: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item]
 ) -> Generator[Result, None, None]:
     stop = threading.Event()
-    with ThreadPoolExecutor(_cores(), "polars_ms", setattr, (_worker, "stop", stop)) as pool:
-        try:
-            yield from _in_order(lambda item: pool.submit(task, shared, item), items, 2 * _cores())
-        finally:
-            stop.set()
+    name = f"polars_ms_{id(stop)}"
+    pool = ThreadPoolExecutor(_cores(), name, setattr, (_worker, "stop", stop))
+    try:
+        yield from _in_order(lambda item: pool.submit(task, shared, item), items, 2 * _cores())
+    finally:
+        stop.set()
+        pool.shutdown()
+        # The pool does not wait for a thread that it was still starting when Ctrl-C came.
+        for thread in threading.enumerate():
+            if thread.name.startswith(f"{name}_") and thread.is_alive():
+                thread.join()
 
 
 @dataclass(frozen=True, eq=False)
