@@ -84,7 +84,7 @@ def _resamples(how: Inference, weighted: bool) -> bool:
 def _covariances(
     scores: LogRank, fit: Fit, cells: Cells, how: Inference, runner: Runner
 ) -> list[Floats]:
-    """The test uses whichever of these gives the smallest statistic.
+    """Of those of the highest rank, the test uses the one that gives the smallest statistic.
 
     Resampled and robust variances shrink as small groups drift apart, which makes the test reject
     too often. So "auto" also takes one that is computed under the null.
@@ -131,9 +131,9 @@ def _test(
         notes += extreme_weight_notes(fit, kernel.sums)
         score, size = kernel.scores(fit)[:, 0], float(histories.weight.mean())
         standards = (whitening(c, size) for c in _covariances(kernel, fit, cells, how, runner))
-        tests = [(-s.shape[1], np.square(score @ s).sum()) for s in standards if s.shape[1]]
+        tests = [(s.shape[1], np.square(score @ s).sum()) for s in standards if s.shape[1]]
         if tests and not lone.all():
-            df[place], statistic[place] = -min(tests)[0], min(tests)[1]
+            df[place], statistic[place] = max(tests, key=lambda test: (test[0], -test[1]))
         else:
             text = f"In {quoted(stage.name)}, too few events happen while two groups are at risk."
             notes += [] if lone.all() else [Note(f"nothing to test in {stage.state}", text)]

@@ -25,15 +25,16 @@ def _repeats(*names: str) -> pl.Expr:
     return pl.all_horizontal(pl.col(name).eq_missing(pl.col(name).shift()) for name in names)
 
 
-def is_missing(name: str, dtype: pl.DataType) -> pl.Expr:
-    column = pl.col(name)
+def _is_missing(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     return ~column.is_finite().fill_null(False) if dtype.is_float() else column.is_null()
 
 
+def is_missing(name: str, dtype: pl.DataType) -> pl.Expr:
+    return _is_missing(pl.col(name), dtype)
+
+
 def is_missing_id(ids: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    if dtype.is_float():
-        return ~ids.is_finite().fill_null(False)
-    return is_blank(ids, dtype) if is_categorical(dtype) else ids.is_null()
+    return is_blank(ids, dtype) if is_categorical(dtype) else _is_missing(ids, dtype)
 
 
 def role_faults(roles: Roles, schema: pl.Schema) -> Iterator[Fault]:
