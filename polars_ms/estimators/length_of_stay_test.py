@@ -15,7 +15,7 @@ from polars_ms.inference.bootstrap import Bootstrap, failure_notes
 from polars_ms.inference.contrasts import Rule
 from polars_ms.inference.influence import Sums, lone_clusters, resampled_error
 from polars_ms.inference.report import Piece
-from polars_ms.inference.settings import Alternative, Inference, Interval
+from polars_ms.inference.settings import Inference
 from polars_ms.inference.workers import Runner
 from polars_ms.kernels.arrays import Floats, Ints, ratio, rows_of
 from polars_ms.kernels.censoring import Fit
@@ -33,12 +33,7 @@ _RESULTS = [*ESTIMATE, "statistic", "p_value"]
 class Test:
     horizon: Horizon
     reference: object
-    alternative: Alternative
-    interval: Interval
-
-    @property
-    def rule(self) -> Rule:
-        return Rule(self.interval, self.horizon.span, self.alternative)
+    rule: Rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +166,7 @@ def _compare(
     table[: len(observed)] = observed
     draws = np.empty((1, count, 0))
     if n:
-        statistic = _Differences(areas.sums, pairs, test.interval == "bootstrap-t")
+        statistic = _Differences(areas.sums, pairs, test.rule.interval == "bootstrap-t")
         pools = cells.pools(sample.histories)
         bootstrap = Bootstrap.of(statistic, areas.model, areas.size, how.seed, runner, pools)
         draws = bootstrap.draws(n).reshape(-1, count, n)

@@ -210,9 +210,12 @@ def _test(data: _Data, how: Inference, runner: Runner) -> Piece:
         factors = -np.diff(weights, axis=0, append=0)
         sums = Sums(model, [kernel], [factors], [np.eye(len(z))])
         totals = sums.values(fit)[0, :, 0]
-        aalen = np.sqrt((weights**2 * kernel.step_variances(fit)).sum(axis=0))
+
+        def aalen() -> Floats:
+            return np.asarray(np.sqrt((weights**2 * kernel.step_variances(fit)).sum(axis=0)))
+
         if how.variance == "aalen" or (how.variance == "auto" and _classical(data)):
-            se = aalen
+            se = aalen()
         elif how.variance == "bootstrap":
             bootstrap = Bootstrap.of(sums, model, size_of([kernel]), how.seed, runner)
             se, failed = bootstrap.errors(totals, how.error_resamples)
@@ -220,7 +223,7 @@ def _test(data: _Data, how: Inference, runner: Runner) -> Piece:
         else:
             se = np.sqrt(sums.variances(fit)[0])
             if how.variance == "auto" and not model.histories.clustered:
-                se = np.maximum(se, aalen)  # The robust error alone is too small with few exits.
+                se = np.maximum(se, aalen())  # The robust error alone is too small with few exits.
         z = ratio(totals, se, np.nan)
     p_values = np.array([np.nan if np.isnan(value) else normal_p_value(value) for value in z])
     columns = {"label": np.array(data.stage.labels), "statistic": z, "p_value": p_values}

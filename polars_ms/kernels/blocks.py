@@ -11,6 +11,7 @@ from polars_ms.kernels.arrays import (
     Floats,
     Ints,
     differences,
+    number_keys,
     ranges,
     rows_of,
     slices,
@@ -112,6 +113,9 @@ class Pairs:
     def sums(self, fit: WeightingFit) -> Floats:
         cover, batch = self.cover, fit.weights.shape[1]
         width = 1 if cover.features is None else cover.features.shape[1]
+        repeated = batch > 1 and cover.features is None and self.cost <= MAX_CACHED
+        if repeated and isinstance(fit, ClassFit) and fit.separable:
+            return self._sums_by_cell(fit)[:, None]
         sums = np.zeros((len(cover.time), width, batch))
         for spells, counts, slots, located in self._chunks(batch):
             rows = cover.rows[spells]
@@ -126,6 +130,21 @@ class Pairs:
                 matrix = sparse_columns(weights[:, column], slots - low, bounds, high - low)
                 sums[low:high, :, column] += matrix @ cover.features[spells]
         return sums
+
+    @cached_property
+    def _cells(self) -> tuple[Any, Ints, Ints]:
+        """The distinct values of `_index`, after a matrix that adds up the spells in each."""
+        (slots, located), size = self._whole_index, self.cover.model.grid.size
+        cells, cell = number_keys(slots * size + located)
+        bounds = np.append(0, np.cumsum(self.counts))
+        return sparse_columns(np.ones(len(cell)), cell, bounds, len(cells)), *np.divmod(cells, size)
+
+    def _sums_by_cell(self, fit: ClassFit) -> Floats:
+        """Pairs that read the curve at one place share it, which pays off over many resamples."""
+        (adding, slots, located), rows = self._cells, self.cover.rows
+        totals = adding @ (fit.sampling(rows) * np.exp(fit.log_factor(rows)))
+        totals *= np.exp(rows_of(fit.log_curve, located))
+        return sum_by(slots, totals, len(self.cover.time))
 
     def pull(self, fit: WeightingFit, tape: WeightingTape, slopes: Floats) -> None:
         cover = self.cover

@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from typing import Any, Literal, get_args
 
 from polars_ms import arguments, estimators
+from polars_ms.inference.contrasts import Rule
 from polars_ms.inference.settings import Alternative, Interval, Variance
 from polars_ms.namespace.base import Frame, Namespace
 from polars_ms.namespace.parameters import documented
@@ -77,12 +78,13 @@ class Comparisons(Namespace[Frame]):
         └──────────┴───────────┴─────────────┴──────────┘
         """
         options = Options.of(locals())
-        test = estimators.length_of_stay_test.Test(
-            estimators.length_of_stay.Horizon.of(state, tau, given, s, method, utilities),
-            reference,
-            arguments.one_of(alternative, get_args(Alternative), "alternative"),
+        horizon = estimators.length_of_stay.Horizon.of(state, tau, given, s, method, utilities)
+        rule = Rule(
             arguments.one_of(interval, get_args(Interval), "interval"),
+            horizon.span,
+            arguments.one_of(alternative, get_args(Alternative), "alternative"),
         )
+        test = estimators.length_of_stay_test.Test(horizon, reference, rule)
         roles = estimators.cells.comparison_roles(self._lazy, group, strata, options)
         return self._result(
             estimators.length_of_stay_test.length_of_stay_test(self._lazy, test, roles, options)
