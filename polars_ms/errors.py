@@ -24,6 +24,7 @@ class Note:
     kind: str
     text: str
     group: int = 0
+    whole_test: bool = False  # It is about a comparison, not about one arm or stratum of it.
 
 
 def warn(message: str) -> None:

@@ -8,6 +8,7 @@ from typing import Any, Literal, Self, TypeAlias, get_args
 import polars as pl
 
 from polars_ms import arguments
+from polars_ms.errors import quoted, suggestion
 from polars_ms.inference.settings import Band, BandTransform, Inference, Variance
 
 Column: TypeAlias = str | pl.Expr
@@ -101,7 +102,12 @@ class Options:
 def _censoring(value: object) -> Censoring | None:
     if value is None or isinstance(value, Censoring):
         return value
-    return Censoring(state=arguments.one_of(value, ("km", "state", None), "censoring") == "state")
+    if not isinstance(value, str) or value not in ("km", "state"):
+        raise ValueError(
+            f"censoring={quoted(value)} is not valid. {suggestion(value, ['km', 'state'])} None is "
+            "allowed too, and for columns, polars_ms.Censoring(strata=..., covariates=...)."
+        )
+    return Censoring(state=value == "state")
 
 
 def _executor(value: Any) -> Executor | None:

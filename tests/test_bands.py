@@ -68,3 +68,8 @@ def test_the_default_transform_mirrors_a_falling_curve():
 def test_too_few_events_for_a_band_draw_a_warning():
     with pytest.warns(EstimateWarning, match="too few events"):
         assert UNIFORM.head(3).ms.state_occupation(band="hall-wellner")["band_lower"].count() == 0
+
+
+def test_a_band_range_past_the_curve_draws_a_warning(bmt):
+    with pytest.warns(EstimateWarning, match="band_range starts after the last time"):
+        bmt.ms.state_occupation(band="constant", band_range=(9000, 9999), n_resamples=20)

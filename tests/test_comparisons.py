@@ -229,3 +229,48 @@ def test_without_censoring_the_default_log_rank_is_close_to_the_classical_one_de
         days.ms.waiting_time_test(group="arm", censoring=c) for c in ("state", None)
     )
     assert weighted["statistic"].item() == pytest.approx(classical["statistic"].item(), rel=0.15)
+
+
+def test_time_before_anyone_is_in_view_draws_a_warning():
+    later = COMPLETE.with_columns(pl.col("start", "stop") + 50)
+    for call in (later.ms.length_of_stay, later.ms.pseudo_values):
+        with pytest.warns(EstimateWarning, match="Nobody is in view from s=0 until 50.*later s"):
+            call("in", tau=56)
+    close(later.ms.length_of_stay("in", s=50, tau=56)["estimate"], np.minimum(WAITS, 6).mean())
+    close(later.ms.pseudo_values("in", s=50, tau=56)["pseudo"], np.minimum(WAITS, 6))
+    with pytest.raises(ValueError, match="does not go with times"):
+        later.ms.pseudo_values("in", s=50, times=56)
+
+
+@pytest.mark.parametrize(("label", "message"), [("", "has blanks"), ("a ", "has 'A', 'a '")])
+def test_labels_that_look_like_slips_draw_a_warning(label, message):
+    data = COMPLETE.with_columns(pl.col("arm").replace("B", label))
+    for call in (
+        lambda: difference(data),
+        lambda: data.ms.waiting_time_test(group="site", strata="arm", censoring=None),
+        lambda: data.ms.waiting_time_regression_test("in", "arm"),
+    ):
+        with pytest.warns(EstimateWarning, match=f"column 'arm' {message}"):
+            call()
+
+
+def test_blank_clusters_draw_a_warning():
+    family = pl.when(pl.col("id") > 5).then(pl.col("id").cast(pl.String)).otherwise(pl.lit(" "))
+    with pytest.warns(EstimateWarning, match="cluster column 'id' has blanks"):
+        difference(cluster=family)
+
+
+def test_check_lists_what_a_test_refuses():
+    data = stays(
+        (1, "a", "b", 0, 1), (1, "b", "c", 1, 2), (2, "a", "c", 0, 2), arm=["A", "B", None]
+    )
+    assert data.ms.check().is_empty()
+    assert data.ms.check(group="arm")["problem"].to_list() == ["changing_group", "null_group"]
+    assert data.ms.check(strata="arm")["problem"].to_list() == ["changing_group"]
+
+
+def test_a_boolean_reference_is_suggested_in_a_form_that_works():
+    data = TWO_ARMS.with_columns(pl.col("arm") == "A")
+    with pytest.raises(DataError, match="Did you mean 'true'"):
+        difference(data, reference="True")
+    assert difference(data, reference="true")["reference"].item() is True

@@ -266,3 +266,10 @@ def test_an_unaffordable_exact_calculation_is_refused_with_the_remedy():
     data = polars_ms.simulate.registry(60_000, days=False)
     with pytest.raises(DataError, match=r"would take hours.*whole days"):
         data.ms.waiting_time_cdf("ward", censoring=Censoring(covariates="age"))
+
+
+def test_a_thin_start_under_late_entry_draws_a_warning():
+    data = stays(*((i, "a", "b", i, i + 2.5) for i in range(60)))
+    for call in (data.ms.state_occupation, data.ms.nelson_aalen):
+        with pytest.warns(EstimateWarning, match="at time 2.5, only 3 of 60 subjects"):
+            call()

@@ -321,3 +321,13 @@ def test_decimal_states_are_named_as_integers():
         pl.col("from_state", "to_state").cast(pl.Decimal(5, 1))
     )
     assert table.ms.transition_counts().rows() == [("1", "2", 1)]
+
+
+def test_a_forgotten_absorbing_state_draws_a_warning():
+    log = pl.DataFrame(
+        [(i, t, s) for i in range(6) for t, s in ((0, "ward"), (1 + i, "dead"))],
+        ["id", "time", "state"],
+        orient="row",
+    )
+    with pytest.warns(EstimateWarning, match="Nobody ever leaves 'dead'.*absorbing="):
+        assert len(log.ms.from_events(end=10)) == 12

@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 from polars_ms.estimators.exits import Stage, exit_panel, exit_table, resolve, stages_by_destination
+from polars_ms.estimators.late_entry import late_entry_notes
 from polars_ms.estimators.plan import curve_columns, estimate, label_table
 from polars_ms.estimators.process import (
     Process,
     Question,
     all_absorbed,
-    emptied_notes,
     find_spells,
     process_panels,
 )
@@ -63,7 +63,7 @@ def _hazards(
         for stage in stages
     ]
     piece = report_curves(model, panels, how, runner)
-    piece.notes += emptied_notes(model.histories, spells, graph.names)
+    piece.notes += late_entry_notes(model.histories, spells, graph.names)
     return piece
 
 
@@ -108,5 +108,5 @@ def _probabilities(
     if process.given is not None:  # An empty landmark is shown as one row of nulls, at s.
         panels = [replace(panel, end=np.maximum(panel.end, process.s)) for panel in panels]
     piece = report_curves(model, panels, how, runner)
-    piece.notes += emptied_notes(model.histories, spells, graph.names)
+    piece.notes += late_entry_notes(model.histories, spells, graph.names)
     return piece

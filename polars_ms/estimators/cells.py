@@ -12,8 +12,8 @@ from polars_ms.estimators.study import Study
 from polars_ms.kernels.arrays import Ints, number_keys
 from polars_ms.kernels.histories import Histories
 from polars_ms.options import Column, Columns, Options
-from polars_ms.stays.checks import Fault, is_missing, list_faults, refuse
 from polars_ms.stays.columns import Roles, find_field, find_fields, find_roles
+from polars_ms.stays.labels import warn_of_labels
 from polars_ms.stays.prepare import number_groups
 from polars_ms.stays.states import state_name
 
@@ -33,13 +33,18 @@ class Cells:
     arm: Ints  # (cells,)
     n_arms: int
 
+    @staticmethod
+    def nested(codes: Ints, histories: Histories) -> bool:
+        """Whether each cluster keeps to one of these codes, which are given for each cell."""
+        of_unit = codes[histories.unit_group]
+        return np.array_equal(of_unit[histories.unit], codes[histories.subject_group])
+
     def pools(self, histories: Histories) -> Ints:
         """(units,): resampling is within cells, or as close to that as the clusters allow."""
         pool = np.zeros(histories.n_units, np.intp)
         for codes in (self.stratum, self.arm):
-            of_subject, of_unit = codes[histories.subject_group], codes[histories.unit_group]
-            if np.array_equal(of_unit[histories.unit], of_subject):
-                pool = pool * (int(codes.max()) + 1) + of_unit
+            if self.nested(codes, histories):
+                pool = pool * (int(codes.max()) + 1) + codes[histories.unit_group]
         return number_keys(pool)[1]
 
 
@@ -48,7 +53,8 @@ class Comparison:
         keys, roles = study.stays.groups, study.stays.roles
         *self._strata, arm_key = roles.cells
         self.field = roles.cells[arm_key]
-        _require_arms(study, arm_key)
+        for name, item in roles.cells.items():
+            warn_of_labels(keys[name], item)
         arm, levels = number_groups(keys, [arm_key])
         self.levels = levels.to_series()
         if not 2 <= len(self.levels) <= MAX_ARMS:
@@ -80,13 +86,8 @@ class Comparison:
             plain = all(isinstance(value, str | int | float) for value in (level, reference))
             if level == reference or (plain and state_name(level) == state_name(reference)):
                 return place
+        names = [str(x).lower() if isinstance(x, bool) else str(x) for x in self.levels]
         raise DataError(
             f"reference={quoted(reference)} is not a level of the {self.field}. "
-            f"{suggestion(reference, [str(level) for level in self.levels])}"
+            f"{suggestion(reference, names)}"
         )
-
-
-def _require_arms(study: Study, key: str) -> None:
-    rows, item = study.stays.rows, study.stays.roles.cells[key]
-    text = f"The {item} is null. Give these subjects a group, or filter them out."
-    refuse(list_faults(rows, [Fault("null_group", is_missing(key, item.dtype), text)]))

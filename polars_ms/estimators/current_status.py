@@ -20,7 +20,7 @@ from polars_ms.estimators.plan import (
     label_table,
 )
 from polars_ms.inference.bootstrap import Bootstrap, Sampler, Source, failure_notes
-from polars_ms.inference.influence import ONE_CLUSTER
+from polars_ms.inference.clusters import cluster_notes
 from polars_ms.inference.report import Piece
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.smoothed import ResampledTables, SmoothedTables, angle, arcsine_intervals
@@ -206,9 +206,9 @@ def _estimate(
     results = np.full((4, len(labels) * len(times)), np.nan)
     results[0], notes = estimator(table)[:, 0], []
     unit = np.arange(len(cell)) if data.cluster is None else number_keys(data.cluster)[1]
-    if how.variance is not None and not unit.any():
-        notes.append(Note("one cluster", ONE_CLUSTER))
-    elif how.variance is not None:
+    if how.variance is not None:
+        notes += cluster_notes(int(unit.max()) + 1, len(unit))
+    if how.variance is not None and unit.any():
         wide = gaussian_weights(grid, grid[occupied], pilot_bandwidth(bandwidth, scale))
         units = None
         if (weight != 1).any() or unit.max() + 1 < len(unit):

@@ -10,8 +10,9 @@ import polars as pl
 from polars_ms import arguments
 from polars_ms.codes import SPLIT
 from polars_ms.errors import DataError, Note, listed
+from polars_ms.estimators.late_entry import late_entry_notes
 from polars_ms.estimators.plan import curve_columns, estimate, label_table
-from polars_ms.estimators.process import emptied_notes, grid_from_start
+from polars_ms.estimators.process import grid_from_start
 from polars_ms.estimators.study import SpellTable, Study
 from polars_ms.inference.report import Panel, Piece, report_curves
 from polars_ms.inference.settings import Inference
@@ -161,7 +162,7 @@ def _curve(
     counts = partial(_counts, standing, tally, histories.tolerance)
     panel = Panel(curves, [label], "logit", follow_up(tally, 1), counts, final=True)
     piece = report_curves(model, [panel], how, runner)
-    piece.notes += emptied_notes(histories, spells, names)
+    piece.notes += late_entry_notes(histories, spells, names)
     (block,) = piece.blocks
     if how.times is None:  # The grid has every move, but only entries are jumps.
         jumps = (block["events"] > 0) | (np.arange(len(block["time"])) == 0)

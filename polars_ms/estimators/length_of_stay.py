@@ -10,18 +10,19 @@ import polars as pl
 
 from polars_ms import arguments
 from polars_ms.errors import Note
+from polars_ms.estimators.late_entry import late_entry_notes, origins
 from polars_ms.estimators.plan import COUNT, ESTIMATE, TEXT, estimate, label_table
 from polars_ms.estimators.process import (
     Process,
     Question,
-    emptied_notes,
     find_spells,
     process_panels,
 )
 from polars_ms.estimators.study import SpellTable, Study
 from polars_ms.inference.bootstrap import Bootstrap, failure_notes
+from polars_ms.inference.clusters import lone_clusters
 from polars_ms.inference.contrasts import Rule
-from polars_ms.inference.influence import Sums, lone_clusters, require_affordable, size_of
+from polars_ms.inference.influence import Sums, require_affordable, size_of
 from polars_ms.inference.intervals import critical_value
 from polars_ms.inference.report import Piece
 from polars_ms.inference.settings import Inference, Interval
@@ -120,8 +121,18 @@ class Areas:
             )
             for group in np.flatnonzero(short)
         ]
+        origin, s = origins(fit.histories)[0], self.horizon.question.s
+        notes += [
+            Note(
+                "before follow-up",
+                f"Nobody is in view from s={s:g} until {origin[group]:g}. That time is counted, in "
+                "the states first seen. To leave it out, give a later s.",
+                int(group),
+            )
+            for group in np.flatnonzero(np.isfinite(end) & (origin > s + fit.histories.tolerance))
+        ]
         notes += fit.notes() + extreme_weight_notes(fit, self.sums.curves[0].risk_sums[0], tau)
-        return fit, notes + emptied_notes(fit.histories, self.spells, self.graph.names)
+        return fit, notes + late_entry_notes(fit.histories, self.spells, self.graph.names)
 
 
 def length_of_stay(
@@ -134,9 +145,9 @@ def length_of_stay(
     def analyse(stays: Stays) -> pl.DataFrame:
         study, graph = Study(stays, options), stays.graph
         Process.of(horizon.question, graph)  # Refuses an unknown state before any job starts.
-        spells, sizes, notes = find_spells(study, horizon.question)
+        spells, starting, notes = find_spells(study, horizon.question)
         study.groups.warn(notes)
-        table = SpellTable(study, spells)
+        table, sizes = SpellTable(study, spells), study.count(starting)
         jobs = [
             study.job(g, work, graph, study.sample(g), *table.of(g), sizes[g], how)
             for g in study.packs(together=not resamples)

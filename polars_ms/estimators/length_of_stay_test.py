@@ -12,8 +12,9 @@ from polars_ms.estimators.plan import COUNT, ESTIMATE, FLOAT, TEXT, estimate
 from polars_ms.estimators.process import Process, find_spells
 from polars_ms.estimators.study import SpellTable, Study
 from polars_ms.inference.bootstrap import Bootstrap, failure_notes
+from polars_ms.inference.clusters import lone_cells
 from polars_ms.inference.contrasts import Rule
-from polars_ms.inference.influence import Sums, lone_clusters, resampled_error
+from polars_ms.inference.influence import Sums, resampled_error
 from polars_ms.inference.report import Piece
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.workers import Runner
@@ -27,6 +28,8 @@ from polars_ms.stays.prepare import Stays
 from polars_ms.stays.states import Graph
 
 _RESULTS = [*ESTIMATE, "statistic", "p_value"]
+_TOLERATED_LOSS = 0.1
+_SMALL_ARM = 200
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,8 @@ def length_of_stay_test(
         reference = comparison.level(test.reference)
         arms = [arm for arm in range(len(comparison.levels)) if arm != reference]
         Process.of(test.horizon.question, graph)  # Refuses an unknown state before any job starts.
-        spells, sizes, empty = find_spells(study, test.horizon.question)
+        spells, starting, empty = find_spells(study, test.horizon.question)
+        sizes = study.count(starting, weighted=True)
         table, jobs, lacking = SpellTable(study, spells), [], []
         for run in comparison.runs:
             cells = comparison.cells(run)
@@ -145,6 +149,34 @@ class _Differences:
         return np.stack(differences + errors)
 
 
+def _size_notes(rule: Rule, sums: Sums, fit: Fit, sizes: Ints, pairs: list[Pairs]) -> list[Note]:
+    """Each cell's variance comes from its own spread, which a small cell understates."""
+    texts = {}
+    for pair in (pair for pair in pairs if len(pair.arm)):
+        own, other = sizes[pair.arm], sizes[pair.reference]
+        # A cell of n subjects loses 1 / n of its variance.
+        lost = np.average((other / own + own / other) / (own + other), weights=pair.weight)
+        if (np.minimum(own, other) == 1).all():
+            texts["single subjects"] = (
+                "A group has only one subject, or one in each stratum, which gives no standard "
+                "error. For matched sets, give cluster= in place of strata=."
+            )
+        elif len(own) > 1 and lost > _TOLERATED_LOSS and rule.interval != "bootstrap-t":
+            texts["small strata"] = (
+                f"The strata are so small that the variance is about {lost:.0%} too low. Use "
+                "coarser strata or interval='bootstrap-t', or for matched sets, cluster= alone."
+            )
+        small, large = sorted((pair.arm, pair.reference), key=lambda cells: sizes[cells].sum())
+        if 1 < sizes[small].sum() < min(_SMALL_ARM, sizes[large].sum() / 2):
+            varies = sums.variances(fit) > (1e-9 * rule.span) ** 2
+            if (varies[large].any(axis=0) & ~varies[small].any(axis=0)).any():
+                texts["no spread"] = (
+                    "Everyone in a small group spends the same time in a state, so the error "
+                    "leaves that group out, and the p-value is too small. Try waiting_time_test."
+                )
+    return [Note(kind, text, whole_test=True) for kind, text in texts.items()]
+
+
 def _compare(
     test: Test,
     graph: Graph,
@@ -170,15 +202,17 @@ def _compare(
         pools = cells.pools(sample.histories)
         bootstrap = Bootstrap.of(statistic, areas.model, areas.size, how.seed, runner, pools)
         draws = bootstrap.draws(n).reshape(-1, count, n)
-    lone, lone_notes = lone_clusters(sample.histories)
-    notes += lone_notes if how.variance else []
+    lone, lone_notes = lone_cells(sample.histories, cells.arm)
+    question = test.horizon.question
+    uses_all = question.given is not None and question.method == "markov"
+    used = np.bincount(sample.histories.subject_group) if uses_all else sizes
+    if how.variance is not None:
+        notes += lone_notes + _size_notes(test.rule, areas.sums, fit, used, pairs)
+    lone |= used == 1
     for row, column in enumerate(table.T):
         pair = pairs[row % len(pairs)]
-        if (
-            how.variance is None
-            or np.isnan(column[0])
-            or (lone[pair.arm] | lone[pair.reference]).all()
-        ):
+        no_spread = (lone[pair.arm] | lone[pair.reference]).all()
+        if how.variance is None or np.isnan(column[0]) or no_spread:
             column[1] = np.nan
             continue
         column[1], verdict, failed = test.rule.apply(column[0], column[1], draws[:, row], how)

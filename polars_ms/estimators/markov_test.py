@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from polars_ms.errors import DataError
+from polars_ms.errors import DataError, Note
 from polars_ms.estimators.plan import FLOAT, TEXT, estimate, label_table
 from polars_ms.estimators.study import SpellTable, Study
-from polars_ms.inference.influence import lone_clusters, require_affordable, unit_sums
+from polars_ms.inference.clusters import lone_clusters
+from polars_ms.inference.influence import require_affordable, unit_sums
 from polars_ms.inference.intervals import share_at_least
 from polars_ms.inference.report import Piece
 from polars_ms.inference.settings import Inference
@@ -92,7 +93,7 @@ def _standard_terms(
     rare = np.flatnonzero((expected > 0) & (expected < _LEAST_EXPECTED))
     if len(rare):
         kernel = _log_rank(model, spells, np.where(np.isin(held, rare), -1, held), s, to, n_states)
-    standard = whitening(kernel.null_covariance(fit, ties=False), float(histories.weight.mean()))
+    standard = whitening(kernel.share_covariance(fit), float(histories.weight.mean()))
     if histories.clustered:
         return unit_sums(histories, kernel.influence(fit)) @ standard
     # Under the Markov property even one subject's events are uncorrelated.
@@ -143,5 +144,11 @@ def _test(
                 np.square(terms.sum(axis=0)).sum() / len(parts),
                 _wild_p_value(terms, how),
             )
+    if np.isnan(table).all() and not lone[0]:
+        text = (
+            "No transition could be tested. That needs subjects in two states at a landmark, each "
+            f"with {_LEAST_EXPECTED} or more later moves expected."
+        )
+        notes.append(Note("nothing to test", text))
     columns = {"label": np.arange(len(graph.edges)), "statistic": table[0], "p_value": table[1]}
     return Piece([{"group": np.array(0), **columns}], notes + fit.notes())

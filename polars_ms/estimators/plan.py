@@ -100,8 +100,11 @@ class Groups:
         """One warning for each kind of note, however many groups have it."""
         for kind in dict.fromkeys(note.kind for note in notes):
             alike = [note for note in notes if note.kind == kind]
-            others = len({note.group for note in alike}) - 1
-            where = f" This is for {self.describe(alike[0].group)}" if self.fields else ""
+            others, named = len({note.group for note in alike}) - 1, self
+            if alike[0].whole_test:
+                by = {name: item for name, item in self.fields.items() if item.argument == "by"}
+                named = replace(self, fields=by)
+            where = f" This is for {named.describe(alike[0].group)}" if named.fields else ""
             more = f", and likewise for {counted(others, 'other group')}" if others else ""
             warn(f"{alike[0].text}{where}{more}{'.' if where else ''}")
 

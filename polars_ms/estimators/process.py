@@ -10,7 +10,8 @@ import polars as pl
 
 from polars_ms import arguments
 from polars_ms.codes import CENSORED, ENTERED, SPLIT
-from polars_ms.errors import DataError, Note, listed, quoted
+from polars_ms.errors import DataError, Note, listed
+from polars_ms.estimators.late_entry import origins
 from polars_ms.estimators.study import Study
 from polars_ms.inference.report import Panel
 from polars_ms.kernels.arrays import Bools, Floats, Ints
@@ -87,16 +88,16 @@ def _fate(future: set[int], target: set[int]) -> int:
 
 
 def find_spells(study: Study, question: Question) -> tuple[pl.DataFrame, Ints, list[Note]]:
-    """The spells that the method reads, how many subjects each group starts from, and a note on
-    each group that has none."""
+    """The spells that the method reads, a row of each subject that it starts from, and a note on
+    each group that has no such subject."""
     rows, graph = study.stays.rows, study.stays.graph
     spells = calendar_spells(rows)
     if question.given is None:
-        return spells, np.bincount(rows["group"].filter(rows["first"]).to_numpy()), []
+        return spells, np.flatnonzero(rows["first"].to_numpy()), []
     given, s = graph.transient_codes(question.given, "given"), question.s
     cut = spells_after(spells, s + study.stays.rounding.tolerance)
-    starting = cut.filter(is_any("held", given), pl.col("enter").is_infinite())
-    sizes = np.bincount(starting["group"].to_numpy(), minlength=study.n_groups)
+    starting = cut.filter(is_any("held", given), pl.col("enter").is_infinite())["place"].to_numpy()
+    sizes = study.count(starting)
     notes: list[Note] = []
     if not sizes.all():
         visits = spells.filter(is_any("state", given), pl.col("start") < pl.col("leave"))
@@ -105,7 +106,11 @@ def find_spells(study: Study, question: Question) -> tuple[pl.DataFrame, Ints, l
         for group in np.flatnonzero(sizes == 0):
             text = "" if notes else _nobody(question, visits.filter(group=int(group)))
             notes.append(Note("empty landmark", text, int(group)))
-    return cut if question.method == "markov" else cut.filter(is_any("held", given)), sizes, notes
+    return (
+        cut if question.method == "markov" else cut.filter(is_any("held", given)),
+        starting,
+        notes,
+    )
 
 
 def _nobody(question: Question, visits: pl.DataFrame) -> str:
@@ -118,14 +123,6 @@ def _nobody(question: Question, visits: pl.DataFrame) -> str:
     return (
         f"{text} Someone first is at {first:g}{again} and last before {last:g}. Choose another s."
     )
-
-
-def origins(histories: Histories) -> tuple[Floats, Bools]:
-    """Each group's earliest time, and whether anyone enters after it."""
-    entry = histories.start[histories.first]
-    firsts = np.searchsorted(histories.subject_group, np.arange(histories.n_groups, dtype=np.int32))
-    origin = np.minimum.reduceat(entry, firsts)
-    return origin, np.maximum.reduceat(entry, firsts) > origin
 
 
 def grid_from_start(histories: Histories, tally: Tally) -> tuple[Grid, Ints]:
@@ -219,32 +216,3 @@ def all_absorbed(tally: Tally, end: Floats, transient: Bools) -> Bools:
     last = tally.take(tally.time == end[tally.segment])
     still_open = (last.to == CENSORED) | ((last.to >= 0) & transient[np.maximum(last.to, 0)])
     return ~np.isin(np.arange(len(end)), last.segment[still_open])
-
-
-def emptied_notes(histories: Histories, spells: Spells, names: Sequence[str]) -> list[Note]:
-    """Say where a state's risk set ran out before a late entrant arrived in it."""
-    if not origins(histories)[1].any():
-        return []
-    spells = spells.take(spells.enter < spells.leave)
-    subject = histories.subject.take(spells.row)
-    late = np.flatnonzero((np.diff(subject, prepend=-1) != 0) & np.isfinite(spells.enter))
-    segment = spells.segment.astype(np.intp) * len(names) + spells.state
-    grid = Grid(segment, spells.leave, histories.n_groups * len(names))
-    lo, hi = grid.through(segment, spells.enter), grid.through(segment, spells.leave)
-    # Count those who are at risk when someone leaves, and stay so afterwards.
-    staying = grid.sum_covering(lo, np.maximum(hi - 1, lo), np.ones(len(lo)))
-    emptied = np.unique(lo[late][(staying[lo[late]] == 0) & (grid.time[lo[late]] > -np.inf)])
-    others = np.ones(len(lo), bool)
-    others[late] = False
-    # A state that others move into in the meantime has not run out.
-    emptied = emptied[~np.isin(emptied, lo[others])]
-    notes: dict[int, Note] = {}
-    for slot in emptied[np.argsort(grid.time[emptied], kind="stable")]:
-        group, state = divmod(int(grid.segment[slot]), len(names))
-        text = (
-            f"The risk set of {quoted(names[state])} is empty at time {grid.time[slot]:g}, before "
-            "late entrants arrive, so later estimates rest on the few subjects seen until then. "
-            "Start from a later time, with given= and s=."
-        )
-        notes.setdefault(group, Note("empty risk set", text, group))
-    return list(notes.values())

@@ -4,9 +4,10 @@ import numpy as np
 import polars as pl
 
 from polars_ms.errors import Note
+from polars_ms.estimators.late_entry import late_entry_notes
 from polars_ms.estimators.length_of_stay import Areas, Horizon
 from polars_ms.estimators.plan import FLOAT, TEXT, estimate
-from polars_ms.estimators.process import Process, Question, emptied_notes, process_panels
+from polars_ms.estimators.process import Process, Question, process_panels
 from polars_ms.estimators.study import SpellTable, Study
 from polars_ms.inference.influence import influence_at, require_affordable, size_of
 from polars_ms.inference.report import Piece
@@ -90,7 +91,7 @@ def _occupation(
     influence = np.hstack(list(influence_at(fit, curves, slots.reshape(n_groups, -1))))
     by_state = np.arange(influence.shape[1]).reshape(len(times), -1).T.ravel()
     notes = fit.notes() + extreme_weight_notes(fit, curves.risk_sums[0], times[-1])
-    notes += emptied_notes(histories, spells, graph.names)
+    notes += late_entry_notes(histories, spells, graph.names)
     return _piece(
         histories, estimates.reshape(n_groups, -1)[:, by_state], influence[:, by_state], notes
     )

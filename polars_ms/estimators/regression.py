@@ -14,7 +14,8 @@ from polars_ms.estimators.plan import FLOAT, TEXT, Schema, curve_columns, estima
 from polars_ms.estimators.study import SpellTable, Study, matrix
 from polars_ms.estimators.waiting_test import independent_visits
 from polars_ms.inference.bootstrap import Bootstrap, failure_notes
-from polars_ms.inference.influence import Sums, lone_clusters, require_affordable, size_of
+from polars_ms.inference.clusters import lone_clusters
+from polars_ms.inference.influence import Sums, require_affordable, size_of
 from polars_ms.inference.intervals import normal_p_value
 from polars_ms.inference.report import Panel, Piece, report_curves
 from polars_ms.inference.settings import Inference, Variance
@@ -196,6 +197,18 @@ def _coefficients(data: _Data, how: Inference, runner: Runner) -> Piece:
     return Piece(piece.blocks, notes + piece.notes)
 
 
+def _fragile_notes(data: _Data, z: Floats, pooled_z: Floats) -> list[Note]:
+    """An error that is built from the exits vanishes where a small group has few or none."""
+    fragile = (np.abs(z) > np.maximum(1.5 * np.abs(pooled_z), 1.96)) & (np.abs(pooled_z) < 3)
+    fragile[0] = False  # The intercept is no comparison.
+    terms = listed(np.array(data.terms)[fragile].tolist())
+    text = (
+        f"In {quoted(data.stage.name)}, the test of {terms} rests on few exits, so its p-value is "
+        "too small. Pool rare levels, or compare them with waiting_time_test."
+    )
+    return [Note(f"few exits from {data.stage.state}", text)] if fragile.any() else []
+
+
 def _test(data: _Data, how: Inference, runner: Runner) -> Piece:
     model = data.sample.model()
     fitted, notes = _prepare(model, data, replace(how, times=()))
@@ -225,6 +238,9 @@ def _test(data: _Data, how: Inference, runner: Runner) -> Piece:
             if how.variance == "auto" and not model.histories.clustered:
                 se = np.maximum(se, aalen())  # The robust error alone is too small with few exits.
         z = ratio(totals, se, np.nan)
+        if data.intercept:
+            pooled = np.sqrt((weights**2 * kernel.pooled_step_variances(fit)).sum(axis=0))
+            notes += _fragile_notes(data, z, ratio(totals, pooled))
     p_values = np.array([np.nan if np.isnan(value) else normal_p_value(value) for value in z])
     columns = {"label": np.array(data.stage.labels), "statistic": z, "p_value": p_values}
     return Piece([{"group": np.array(0), **columns}], notes + lone_notes)

@@ -16,6 +16,7 @@ from polars_ms.kernels.histories import Histories, Spells, Tally
 from polars_ms.kernels.sample import Sample
 from polars_ms.options import Options
 from polars_ms.stays.covariates import code_covariates
+from polars_ms.stays.labels import warn_of_blanks
 from polars_ms.stays.prepare import Stays, number_groups
 from polars_ms.stays.risk_sets import tally
 
@@ -51,14 +52,22 @@ class Study:
             name: rows[name].to_numpy() for name in ("first", "state", "to", "start", "stop")
         }
         self._weight = None if roles.weights is None else rows["weight"].to_numpy()
-        self._cluster = (
-            None if roles.cluster is None else _codes(number_groups(rows, ["cluster"])[0])
-        )
+        self._cluster = None
+        if roles.cluster is not None:
+            numbers, labels = number_groups(rows, ["cluster"])
+            warn_of_blanks(labels.to_series(), roles.cluster)
+            self._cluster = _codes(numbers)
         self._stratum, self._covariates = None, None
         if roles.censoring_strata:
             self._stratum = _codes(number_groups(rows, list(roles.censoring_strata))[0])
         if roles.censoring_covariates:
             self._covariates = matrix(rows, code_covariates(rows, roles.censoring_covariates))
+
+    def count(self, places: Ints, *, weighted: bool = False) -> Ints:
+        """How many of these rows each group has. `weighted` leaves out those of weight 0."""
+        if weighted and self._weight is not None:
+            places = places[self._weight[places] > 0]
+        return np.bincount(self._group[places], minlength=self.n_groups)
 
     def packs(self, together: bool) -> list[slice]:
         """Runs of groups. Small ones share a job, which saves the overhead of each NumPy call."""

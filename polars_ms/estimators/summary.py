@@ -11,7 +11,8 @@ from polars_ms.estimators.exits import Stage, exit_panel, whole_stages
 from polars_ms.estimators.plan import ESTIMATE, FLOAT, TEXT, estimate, label_table
 from polars_ms.estimators.study import SpellTable, Study
 from polars_ms.inference.bootstrap import Bootstrap, failure_notes
-from polars_ms.inference.influence import Sums, lone_clusters, require_affordable, size_of
+from polars_ms.inference.clusters import lone_clusters
+from polars_ms.inference.influence import Sums, require_affordable, size_of
 from polars_ms.inference.intervals import around, critical_value
 from polars_ms.inference.report import Piece, closed_variance
 from polars_ms.inference.settings import Inference
@@ -148,8 +149,8 @@ def _estimate(
         )
         notes.append(Note(f"past follow-up in {stage.state}", text))
     lone, lone_notes = lone_clusters(model.histories)
+    notes += lone_notes if how.variance else []
     if how.variance is None or lone[0]:
-        notes += lone_notes if how.variance else []
         return table
     if how.variance == "robust":
         table[1:] = summary.robust(fit, cdf, how)

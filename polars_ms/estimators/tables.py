@@ -21,8 +21,7 @@ from polars_ms.stays.risk_sets import risk_table, tally
 from polars_ms.stays.spells import Visits, calendar_spells, is_any, waiting_spells
 
 
-def problems(frame: pl.LazyFrame, options: Options) -> pl.LazyFrame:
-    roles = find_roles(frame, options)
+def problems(frame: pl.LazyFrame, roles: Roles) -> pl.LazyFrame:
     selected = select_stays(frame, roles)
     id_type = selected.collect_schema()["id"]
     schema = pl.Schema({"id": id_type, "row": COUNT, "problem": TEXT, "message": TEXT})

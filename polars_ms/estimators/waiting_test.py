@@ -1,6 +1,6 @@
 """The stratified, censoring-weighted log-rank test of waiting times."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,8 @@ from polars_ms.estimators.exits import Stage, whole_stages
 from polars_ms.estimators.plan import COUNT, FLOAT, TEXT, estimate, label_table
 from polars_ms.estimators.study import SpellTable, Study
 from polars_ms.inference.bootstrap import Bootstrap
-from polars_ms.inference.influence import lone_clusters, require_affordable, unit_sums
+from polars_ms.inference.clusters import lone_cells
+from polars_ms.inference.influence import require_affordable, unit_sums
 from polars_ms.inference.report import Piece
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.workers import Runner
@@ -27,6 +28,8 @@ from polars_ms.options import Options
 from polars_ms.stays.columns import Roles
 from polars_ms.stays.prepare import Stays
 from polars_ms.stays.spells import Visits, waiting_spells
+
+_ENOUGH_EVENTS = 20
 
 
 def waiting_test(
@@ -81,29 +84,48 @@ def _resamples(how: Inference, weighted: bool) -> bool:
     return how.variance == "bootstrap" or (how.variance == "auto" and weighted)
 
 
-def _covariances(
+def _sample_covariances(
     scores: LogRank, fit: Fit, cells: Cells, how: Inference, runner: Runner
-) -> list[Floats]:
-    """Of those of the highest rank, the test uses the one that gives the smallest statistic.
-
-    Resampled and robust variances shrink as small groups drift apart, which makes the test reject
-    too often. So "auto" also takes one that is computed under the null.
-    """
+) -> Iterator[Floats]:
     sums, histories = scores.sums, fit.histories
     resamples = _resamples(how, isinstance(fit, WeightingFit))
-    if how.variance == "auto" and not resamples and independent_visits(histories, sums.spells):
-        return [scores.null_covariance(fit, ties=True)]
-    found = []
     if resamples:
         size = 2 * sums.grid.size * cells.n_arms, sums.cost
         bootstrap = Bootstrap.of(scores, sums.model, size, how.seed, runner, cells.pools(histories))
-        found.append(np.cov(bootstrap.draws(how.quantile_resamples)))
+        yield np.cov(bootstrap.draws(how.quantile_resamples))
     if not resamples or (how.variance == "auto" and histories.clustered):
         influence = unit_sums(histories, scores.influence(fit))
-        found.append(influence.T @ influence)
-    if how.variance == "auto" and not histories.clustered:
-        found.append(scores.event_covariance(fit))
-    return found
+        yield influence.T @ influence
+
+
+def _covariances(
+    scores: LogRank, fit: Fit, cells: Cells, how: Inference, runner: Runner
+) -> tuple[list[Floats], list[Note]]:
+    """Of those of the highest rank, the test uses the one that gives the smallest statistic.
+
+    Resampled and robust variances vanish with an arm's events, which makes the test reject too
+    often. So "auto" also takes the one under the null, which treats subjects as independent.
+    """
+    histories, (null, expected) = fit.histories, scores.null_moments(fit)
+    classical = not isinstance(fit, WeightingFit) and independent_visits(
+        histories, scores.sums.spells
+    )
+    if how.variance == "auto" and classical:
+        return [null], []
+    found = list(_sample_covariances(scores, fit, cells, how, runner))
+    few_events = expected.min(initial=np.inf, where=expected > 0) < _ENOUGH_EVENTS
+    if how.variance == "auto":
+        # Matching across arms rightly lowers the variance, so there the floor is a last resort.
+        if few_events or cells.nested(cells.arm, histories):
+            found.append(null)
+        if few_events and not histories.clustered:  # Small arms that separate escape the others.
+            found.append(scores.event_covariance(fit))
+        return found, []
+    text = (
+        f"A group expects fewer than {_ENOUGH_EVENTS} exits, so variance={how.variance!r} can give "
+        "a p-value that is far too small. Leave out variance."
+    )
+    return found, [Note("few exits", text, whole_test=True)] if few_events else []
 
 
 def _test(
@@ -124,18 +146,19 @@ def _test(
     passes = how.quantile_resamples * len(stages) if resamples else cells.n_arms
     require_affordable(model, max(kernel.sums.cost for kernel in kernels), passes)
     fit = model.sample_fit()
-    lone, notes = lone_clusters(histories)
+    lone, notes = lone_cells(histories, cells.arm)
     notes += fit.notes()
     statistic, df = np.full(len(stages), np.nan), np.zeros(len(stages), np.int64)
-    for place, (stage, kernel) in enumerate(zip(stages, kernels, strict=True)):
-        notes += extreme_weight_notes(fit, kernel.sums)
+    testable = set(cells.arm) == set(cells.arm[~lone])
+    for place, (stage, kernel) in enumerate(zip(stages, kernels, strict=True) if testable else ()):
+        covariances, doubts = _covariances(kernel, fit, cells, how, runner)
+        notes += extreme_weight_notes(fit, kernel.sums) + doubts
         score, size = kernel.scores(fit)[:, 0], float(histories.weight.mean())
-        standards = (whitening(c, size) for c in _covariances(kernel, fit, cells, how, runner))
-        tests = [(s.shape[1], np.square(score @ s).sum()) for s in standards if s.shape[1]]
-        if tests and not lone.all():
+        standards = (whitening(covariance, size) for covariance in covariances)
+        if tests := [(s.shape[1], np.square(score @ s).sum()) for s in standards if s.shape[1]]:
             df[place], statistic[place] = max(tests, key=lambda test: (test[0], -test[1]))
         else:
             text = f"In {quoted(stage.name)}, too few events happen while two groups are at risk."
-            notes += [] if lone.all() else [Note(f"nothing to test in {stage.state}", text)]
+            notes.append(Note(f"nothing to test in {stage.state}", text, whole_test=True))
     columns = {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)}
     return Piece([{"group": np.array(0), "label": np.arange(len(stages)), **columns}], notes)

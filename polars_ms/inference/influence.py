@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_ms.errors import DataError, Note
+from polars_ms.errors import DataError
 from polars_ms.inference.workers import checkpoint
-from polars_ms.kernels.arrays import Bools, Floats, Ints, even_slices, ratio, sum_by
+from polars_ms.kernels.arrays import Floats, Ints, even_slices, ratio, sum_by
 from polars_ms.kernels.censoring import Fit, Model
 from polars_ms.kernels.curves import Curves, SmoothCurves
 from polars_ms.kernels.histories import Histories
@@ -15,7 +15,6 @@ from polars_ms.kernels.histories import Histories
 _PASS_CELLS = 2**23
 # Weights evaluated one by one. At some 10 ns each, this is about an hour.
 MAX_COST = 4e11
-ONE_CLUSTER = "All subjects are in one cluster, which gives no standard error. Use finer clusters."
 
 
 def size_of(curves: Sequence[Curves]) -> tuple[int, int]:
@@ -50,16 +49,6 @@ def resampled_error(fit: Fit, influence: Floats) -> Floats:
     original = sum_by(histories.unit, histories.weight, histories.n_units)[:, None]
     copies = ratio(unit_sums(histories, fit.weights), original)
     return np.asarray(np.sqrt(ratio(unit_sums(histories, influence) ** 2, copies).sum(axis=0)))
-
-
-def lone_clusters(histories: Histories) -> tuple[Bools, list[Note]]:
-    """The groups whose several subjects are all in one cluster, and a note on each."""
-    lone = np.zeros(histories.n_groups, bool)
-    if histories.clustered:
-        pairs = np.unique(histories.unit * histories.n_groups + histories.subject_group)
-        units = np.bincount(pairs % histories.n_groups, minlength=histories.n_groups)
-        lone = (units == 1) & (np.bincount(histories.subject_group) > 1)
-    return lone, [Note("one cluster", ONE_CLUSTER, int(group)) for group in np.flatnonzero(lone)]
 
 
 def influence_at(fit: Fit, curves: SmoothCurves, slots: Ints) -> Iterator[Floats]:

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from polars_ms.errors import Note
 from polars_ms.inference.bands import all_suprema, plan_band
 from polars_ms.inference.bootstrap import Bootstrap, failure_notes
+from polars_ms.inference.clusters import lone_clusters
 from polars_ms.inference.influence import (
     group_variances,
     influence_at,
-    lone_clusters,
     require_affordable,
     size_of,
 )
@@ -210,6 +210,8 @@ def _bands(
     notes += failure_notes(int(np.isnan(suprema).sum(axis=1).max()), how.quantile_resamples)
     if not any(len(plan.slots) for _, plan in plans):
         notes.append(Note("no band", "There are too few events in the range for a band."))
+    elif how.band_range and all(how.band_range[0] > view.time.max(initial=0) for view in views):
+        notes.append(Note("no band", "band_range starts after the last time in the result."))
     for (view, plan), drawn in zip(plans, suprema, strict=True):
         limits = np.full((2, view.panel.curves.grid.size), np.nan)
         limits[:, plan.slots] = plan.band(drawn, how.level)

@@ -130,6 +130,14 @@ class Additive(SmoothCurves):
         steps = fit.leaving(self.rows) * (self._event_steps(fit) @ self.original.T)
         return sum_by(self.slot, steps**2, self.grid.size)
 
+    def pooled_step_variances(self, fit: Fit) -> Floats:
+        """(slots, terms): the same, roughly, if everyone at risk had one hazard.
+
+        The model must have an intercept.
+        """
+        squares = sum_by(self.slot, fit.leaving(self.rows) ** 2, self.grid.size)
+        return ratio(squares, self.sums.at_risk(fit)[:, 0] * self.test_weights(fit))
+
     def variance(self, fit: Fit, form: ClosedForm) -> Floats:
         """For the robust form, a unit's vector is its influence, then its own sum of z z'."""
         if form != "robust":

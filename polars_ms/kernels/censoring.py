@@ -5,7 +5,9 @@ depend on the weights, a fit evaluates it, and a tape collects what a backward p
 """
 
 from abc import ABC, abstractmethod
+from copy import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -54,6 +56,13 @@ class Fit:
 
     def notes(self) -> list[Note]:
         return []
+
+    def squared(self) -> Self:
+        """For risk sets of squared weights. They are divided by `histories.least_weight`, which
+        keeps them on the scale that rounding error is judged by."""
+        other = copy(self)
+        other.weights, other.memo = self.weights * (self.weights / self.histories.least_weight), {}
+        return other
 
 
 class Tape:
@@ -120,6 +129,12 @@ class WeightingFit(Fit, ABC):
 
     def leaving(self, rows: Ints) -> Floats:
         return self.sampling(rows) * self.inverse(self.log_leaving(rows))
+
+    def squared(self) -> Self:
+        other = super().squared()
+        other.log_entry, other.log_across = 2 * self.log_entry, 2 * self.log_across
+        other.log_cap = min(2 * self.log_cap, MAX_LOG_WEIGHT)
+        return other
 
 
 class WeightingTape(Tape, ABC):
@@ -193,6 +208,12 @@ class ClassFit(WeightingFit):
 
     def log_at(self, rows: Ints, counts: Ints, slots: Ints) -> Floats:
         return np.repeat(self.log_factor(rows), counts, axis=0) + rows_of(self.log_curve, slots)
+
+    def squared(self) -> Self:
+        other = super().squared()
+        other.log_curve = 2 * self.log_curve
+        other.separable = self.separable and bool(other.log_curve.max() < MAX_LOG_WEIGHT)
+        return other
 
     def tape(self, width: int) -> "ClassTape":
         return ClassTape(self, width)

@@ -1,6 +1,7 @@
 """Censoring weights from Aalen's additive model, in which every row has a hazard of its own."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
@@ -63,6 +64,8 @@ class AdditiveModel(WeightingModel):
 
 
 class AdditiveFit(WeightingFit):
+    _power = 1
+
     def __init__(self, model: AdditiveModel, weights: Floats) -> None:
         super().__init__(model, weights)
         self.model = model
@@ -119,7 +122,12 @@ class AdditiveFit(WeightingFit):
         for tile, span, pairs, cells in self.pair_tiles(rows, counts, slots):
             log_staying = np.log(self.staying(tile, span)[0])
             logs[pairs] = np.cumsum(log_staying, axis=1, out=log_staying).take(cells)
-        return np.repeat(self.log_entry[rows], counts, axis=0) - logs[:, None]
+        return np.repeat(self.log_entry[rows], counts, axis=0) - self._power * logs[:, None]
+
+    def squared(self) -> Self:
+        other = super().squared()
+        other._power = 2
+        return other
 
     def tape(self, width: int) -> "AdditiveTape":
         return AdditiveTape(self, width)

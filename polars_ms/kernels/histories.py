@@ -51,9 +51,13 @@ class Histories:
         return groups
 
     @cached_property
+    def least_weight(self) -> float:
+        return float(self.weight.min(initial=np.inf, where=self.weight > 0))
+
+    @property
     def resolution(self) -> float:
         """A sum of weights below this is rounding error, left by adding and removing them."""
-        return 1e-4 * float(self.weight.min(initial=np.inf, where=self.weight > 0))
+        return 1e-4 * self.least_weight
 
     @cached_property
     def _later_rows(self) -> list[Ints]:

@@ -46,13 +46,24 @@ class LogRank:
             weight * (np.eye(self.n_arms)[self.arm] - rows_of(shares[..., 0], self.slot))
         )
 
-    def null_covariance(self, fit: Fit, *, ties: bool) -> Floats:
-        """(arms, arms). With `ties`, the hypergeometric form, which is for unit weights."""
+    def share_covariance(self, fit: Fit) -> Floats:
+        """(arms, arms): if each event fell to an arm by its share, whatever the event's weight."""
         weight, total, shares = (part[..., 0] for part in self._parts(fit))
         spread = sum_by(self.slot, weight**2, len(total))
-        if ties:
-            spread *= ratio(total - spread, total - 1)
         return np.asarray(np.diag(spread @ shares) - (shares.T * spread) @ shares)
+
+    def null_moments(self, fit: Fit) -> tuple[Floats, Floats]:
+        """The scores' covariance (arms, arms), and each arm's effective number of events (arms,),
+        if everyone at risk had the pooled hazard. With unit weights it is hypergeometric."""
+        weight, total, shares = (part[..., 0] for part in self._parts(fit))
+        squares = self.sums.at_risk(fit.squared())[..., 0] * fit.histories.least_weight
+        squares[shares == 0] = 0
+        events, all_squares = sum_by(self.slot, weight, len(total)), squares.sum(axis=1)
+        spread = ratio(events * (total - events), total**2 - all_squares).clip(0, 0.5)
+        cross = (squares.T * spread) @ shares
+        pooled = (shares.T * spread * all_squares) @ shares
+        covariance = np.diag(spread @ squares) - cross - cross.T + pooled
+        return covariance, (events * total) @ ratio(shares**2, squares)
 
     def event_covariance(self, fit: Fit) -> Floats:
         """(arms, arms): from the squares of the events' own terms, with a correction for ties."""

@@ -203,6 +203,7 @@ class Calendar(Namespace[Frame]):
         *,
         times: Times | None = None,
         tau: float | None = None,
+        s: float = 0,
         by: Columns | None = None,
         weights: Column | None = None,
         cluster: Column | None = None,
@@ -217,7 +218,9 @@ class Calendar(Namespace[Frame]):
         times
             For occupation at these times.
         tau
-            Instead, for the length of stay from 0 to this time.
+            Instead, for the length of stay from `s` to this time.
+        s
+            The start of the period that ends at `tau`.
         cluster
             Changes no value. It is returned as the column `cluster`, for the regression's errors.
 
@@ -237,7 +240,9 @@ class Calendar(Namespace[Frame]):
         options = Options.of(locals())
         if (times is None) == (tau is None):
             raise ValueError("Give times= for occupation or tau= for length of stay, but not both.")
-        horizon = None if tau is None else estimators.length_of_stay.Horizon.of(state, tau)
+        if tau is None and arguments.number(s, "s") != 0:
+            raise ValueError("s starts the period that ends at tau, so it does not go with times=.")
+        horizon = None if tau is None else estimators.length_of_stay.Horizon.of(state, tau, s=s)
         return self._result(
             estimators.pseudo.pseudo_values(
                 self._lazy, estimators.process.Question.of(state), horizon, options

@@ -52,6 +52,8 @@ class Entries(Namespace[Frame]):
 
         Parameters
         ----------
+        state
+            One state, a list for a result on each, or None for all. States are not pooled.
         given
             The state that is visited first. By default there is no condition.
         method
@@ -101,6 +103,14 @@ class Entries(Namespace[Frame]):
         """The chance of being in each state, when each subject is inspected once.
 
         This is the estimator of Datta and Sundaram (2006). The frame has one row a subject.
+
+        Parameters
+        ----------
+        state
+            One state, a list for a result on each, or None for all. States are not pooled.
+        times
+            Read the curve at these times. By default, on an even grid over the inspections.
+            `math.inf` reads its last value.
 
         Examples
         --------
@@ -155,12 +165,17 @@ class Entries(Namespace[Frame]):
 
         Parameters
         ----------
+        state
+            One state, a list for a result on each, or None for all. States are not pooled.
         given
             The state that is visited first. By default there is no condition.
         method
             "ple", a ratio of product-limit estimates, or "fre", by fractional risk sets.
         normalize
             Divide by the final value, which gives the distribution of the entry time.
+        times
+            Read the curve at these times. By default, on an even grid over the inspections.
+            `math.inf` reads its last value.
 
         Examples
         --------

@@ -14,7 +14,8 @@ _SHARED = {
     "covariates": "Columns or expressions. Text, Categorical, Enum and Boolean ones are coded "
     'against their first level. "entry_time" and "previous_state" are read from the history.',
     "group": "The column or expression whose levels are compared.",
-    "strata": "Columns or expressions. Groups are compared within strata, in one pooled test.",
+    "strata": "Columns or expressions. Groups are compared within strata, in one pooled test. "
+    "Nulls form a stratum.",
     "tau": "The end of the period, on the study's clock.",
     "given": "The state held at `s`, or a collection of them, which is pooled.",
     "s": "The landmark: the time at which `given` holds, and from which time is counted.",
@@ -41,12 +42,13 @@ _SHARED = {
     "censoring": 'The model for censoring weights: None, "km", "state" or a `Censoring`.',
     "times": "Read the curve at these times. By default, at every jump. Past follow-up the "
     "estimate is null, unless nothing is left to happen.",
-    "variance": '"auto", "robust", "bootstrap", None, or where they apply "greenwood" and "aalen".',
+    "variance": '"auto" or "bootstrap". Where they apply, also "robust", "greenwood" and "aalen". '
+    "None leaves an estimate's errors null.",
     "confidence_level": "For intervals and bands.",
     "band": '"equal-precision", "hall-wellner" or "constant" adds `band_lower, band_upper`.',
     "band_range": "The times that the band covers. By default, all but the unstable ends.",
     "band_transform": '"loglog" for a probability near 1, or "cloglog" for one near 0. By default '
-    "the start of the range decides.",
+    "the start of the range decides. Other estimates, and constant bands, have no choice.",
     "n_resamples": "By default 200 for standard errors, and 1,000 for bands, quantiles and tests.",
     "seed": "Fixes the resamples, for any number of workers.",
     "progress": "Show a bar on long work. By default only in a terminal or notebook.",

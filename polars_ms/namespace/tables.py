@@ -7,6 +7,7 @@ from polars_ms.namespace.base import Frame, Namespace
 from polars_ms.namespace.parameters import documented
 from polars_ms.options import CensoringOption, Column, Columns, Options, States
 from polars_ms.plot import Chart, plot
+from polars_ms.stays.columns import find_field, find_fields, find_roles
 from polars_ms.stays.spells import Visits
 
 
@@ -19,6 +20,8 @@ class Tables(Namespace[Frame]):
         weights: Column | None = None,
         cluster: Column | None = None,
         censoring: CensoringOption = None,
+        group: Column | None = None,
+        strata: Columns | None = None,
     ) -> Frame:
         """Every problem in the stays, as `id, row, problem, message`. Empty when all is well.
 
@@ -36,7 +39,10 @@ class Tables(Namespace[Frame]):
         │ 1   ┆ 1   ┆ overlap │
         └─────┴─────┴─────────┘
         """
-        return self._result(estimators.tables.problems(self._lazy, Options.of(locals())))
+        options, cells = Options.of(locals()), find_fields(self._lazy, strata, "strata")
+        cells += [] if group is None else [find_field(self._lazy, group, "group")]
+        roles = find_roles(self._lazy, options, cells)
+        return self._result(estimators.tables.problems(self._lazy, roles))
 
     @documented
     def transition_counts(

@@ -7,6 +7,7 @@ import polars as pl
 
 from polars_ms.errors import DataError, counted, listed
 from polars_ms.stays.columns import Field, Roles, is_categorical
+from polars_ms.stays.labels import clashing_spellings
 from polars_ms.stays.ordering import IS_LAST, STATE_AFTER, order_rows
 from polars_ms.stays.states import Graph, is_blank
 
@@ -38,7 +39,11 @@ def is_missing_id(ids: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 
 
 def role_faults(roles: Roles, schema: pl.Schema) -> Iterator[Fault]:
-    """Faults of single rows, in weights, clusters and covariates."""
+    """Faults of single rows, in groups, weights, clusters and covariates."""
+    for name, item in roles.cells.items():
+        if item.argument == "group":
+            text = f"The {item} is null. Give these subjects a group, or filter them out."
+            yield Fault("null_group", is_missing(name, item.dtype), text)
     if roles.weights is not None:
         yield Fault(
             "bad_weight",
@@ -94,7 +99,7 @@ def _row_faults(graph: Graph, schema: pl.Schema) -> Iterator[Fault]:
         pl.col("state") == pl.col("to"),
         "to_state equals from_state. Use null where there was no transition.",
     )
-    for names in graph.clashing_spellings():
+    for names in clashing_spellings(graph.names):
         codes = graph.codes(names)
         yield Fault(
             "spelling",

@@ -6,6 +6,7 @@ import polars as pl
 
 from polars_ms.errors import DataError
 from polars_ms.stays.columns import Field, is_categorical
+from polars_ms.stays.labels import warn_of_labels
 from polars_ms.stays.spells import OPENS_VISIT
 from polars_ms.stays.states import Graph
 
@@ -46,6 +47,7 @@ def code_covariates(
                 f"The {item} has {len(levels):,} levels, and the limit is {MAX_LEVELS}. "
                 "Pool rare levels, or cast it to numbers if that is what it holds."
             )
+        warn_of_labels(levels, item)
         # A lone level is kept, so that the check for constant covariates can name it.
         kept = levels if full_first or len(levels) == 1 else levels[1:]
         full_first = False

@@ -63,7 +63,8 @@ def list_problems(selected: pl.DataFrame, roles: Roles, schema: pl.Schema) -> pl
 def prepare(selected: pl.DataFrame, roles: Roles, *, join_splits: bool = True) -> Stays:
     """Check the rows, and put them in the form that every estimator starts from."""
     stays = _arrange(selected, roles)
-    refuse(find_faults(stays.rows, stays.graph, roles), "\n.ms.check() lists every row at fault.")
+    ending = "\n.ms.check() lists every row at fault, if it is given the same options."
+    refuse(find_faults(stays.rows, stays.graph, roles), ending)
     rows = stays.rows.with_columns(
         to=pl.when((pl.col("to") == CENSORED) & ~IS_LAST)
         .then(pl.lit(SPLIT, pl.Int8))

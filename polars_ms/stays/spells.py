@@ -33,7 +33,7 @@ class Visits:
     @classmethod
     def of(cls, state: States | None, visit: int | Literal["all"], after: States | None) -> Self:
         if isinstance(state, set | frozenset):
-            raise TypeError("Waiting times are for single states. Pass a list to get each of them.")
+            raise TypeError("Waits and risk sets are for single states. Pass a list to get each.")
         number = None if visit == "all" else arguments.whole_number(visit, "visit ('all' or)", 1)
         return cls(state_names(state, "state"), number, state_names(after, "after"))
 

@@ -1,6 +1,5 @@
 """State names: how they are spelled, coded as small integers, and connected."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -108,13 +107,6 @@ class Graph:
         while new := {to for source, to in self.edges if source in found} - found:
             found |= new
         return found
-
-    def clashing_spellings(self) -> list[list[str]]:
-        """Sets of names that differ only in case or padding."""
-        spellings = defaultdict(list)
-        for name in self.names:
-            spellings[" ".join(name.casefold().split())].append(name)
-        return [names for names in spellings.values() if len(names) > 1]
 
 
 def warn_of_censor_words(absorbing: Iterable[str]) -> None:

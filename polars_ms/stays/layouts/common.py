@@ -10,19 +10,16 @@ from polars_ms.arguments import several
 from polars_ms.errors import DataError, counted, listed, quoted, warn
 from polars_ms.options import Column, Columns
 from polars_ms.stays.columns import STAYS_COLUMNS, Field, by_name, find_field
+from polars_ms.stays.labels import fold
 from polars_ms.stays.states import state_text
 
 WORK = "__ms_"  # Starts the names of working columns.
 
 
-def _fold(name: str) -> str:
-    return " ".join(name.casefold().split())
-
-
 def matching_name(frame: pl.LazyFrame, name: str, argument: str) -> str | None:
     """The column of this name, or the only one that differs from it in case or padding."""
     names = frame.collect_schema().names()
-    fits = [name] if name in names else [other for other in names if _fold(other) == _fold(name)]
+    fits = [name] if name in names else [other for other in names if fold(other) == fold(name)]
     if len(fits) > 1:
         raise ValueError(
             f"{argument}: {quoted(name)} could be {listed(fits)}. Give the exact name."

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from polars_ms.errors import listed
+from polars_ms.errors import listed, warn
 from polars_ms.options import Column, Columns, States
 from polars_ms.stays.checks import is_missing_id
 from polars_ms.stays.columns import require_states
@@ -15,10 +15,11 @@ from polars_ms.stays.layouts.common import (
     carried,
     find_column,
     flag,
+    guard,
     spelled_as_declared,
     subject_keys,
 )
-from polars_ms.stays.states import is_blank, is_named, state_names
+from polars_ms.stays.states import is_blank, is_named, state_names, state_text
 
 # The working columns of a log. `ENDS` is true on an absorbing state and on a censoring marker.
 ID, STATE, ENDS, MARKER, FIRST = (
@@ -26,6 +27,7 @@ ID, STATE, ENDS, MARKER, FIRST = (
 )
 TIME, END = Clock.raw("time"), Clock.raw("end")
 _LAST = FIRST.shift(-1, fill_value=True)
+_MANY_STUCK = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +71,30 @@ def from_events(
     log = in_order(log, subject_keys(frame, columns.by))
     log = log.with_columns(is_named(STATE, state.dtype, markers).alias(WORK + "marker"))
     log = log.with_columns((MARKER | is_named(STATE, state.dtype, final)).alias(WORK + "ends"))
+    if not final and "end" in times:
+        log = log.filter(_someone_leaves_each_state(state.dtype))
     origin = clock.default_origin(TIME) if clock.origin is None else clock.origin
     if origin is not None:
         log = log.filter(flag(FIRST & origin.is_null(), ID, "The origin is null in the first row."))
         origin = pl.when(FIRST).then(origin).forward_fill()
     others = carried(frame, [ids, state, times["time"]])
     return to_stays(log, clock, origin, others, end_given="end" in times)
+
+
+def _someone_leaves_each_state(dtype: pl.DataType) -> pl.Expr:
+    """A guard: without `absorbing`, the dead would be followed until the end, and then censored."""
+    left = STATE.filter(~_LAST & (STATE.shift(-1) != STATE)).unique().implode()
+    stuck = STATE.filter(_LAST & ~MARKER & ~STATE.is_in(left))
+    return guard(state_text(stuck, dtype), _warn_of_final_states)
+
+
+def _warn_of_final_states(stuck: pl.Series) -> None:
+    counts = stuck.rename("state").value_counts().filter(pl.col("count") >= _MANY_STUCK)
+    if names := sorted(counts["state"].drop_nulls()):
+        warn(
+            f"Nobody ever leaves {listed(names)}, so those stays are censored at end=. If a state "
+            "is final, name it in absorbing=."
+        )
 
 
 def in_order(log: pl.LazyFrame, keys: Sequence[pl.Expr]) -> pl.LazyFrame:
@@ -125,7 +145,8 @@ def to_stays(
         & flag(
             stays & (stop < TIME),
             ID,
-            "The last event is after the end of follow-up. Correct it, or give a later end=.",
+            "The last event is after the end of follow-up. Correct it, or give a later end=. "
+            "For an interim analysis, filter out the later events first.",
         )
         & flag(
             _LAST & ENDS & ~MARKER & ~late & (stop < TIME) & end_given,

@@ -1,0 +1,76 @@
+"""Subjects who come into view late, and the thin risk sets that this can leave."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from polars_ms.errors import Note, counted, quoted
+from polars_ms.kernels.arrays import Bools, Floats
+from polars_ms.kernels.grid import Grid
+from polars_ms.kernels.histories import Histories, Spells
+
+# A start is thin if fewer than this are in view, and they are under this share of all subjects.
+_THIN_COUNT, _THIN_SHARE = 10, 0.1
+
+
+def origins(histories: Histories) -> tuple[Floats, Bools]:
+    """Each group's earliest time, and whether anyone enters after it."""
+    entry = histories.start[histories.first]
+    firsts = np.searchsorted(histories.subject_group, np.arange(histories.n_groups, dtype=np.int32))
+    origin = np.minimum.reduceat(entry, firsts)
+    return origin, np.maximum.reduceat(entry, firsts) > origin
+
+
+def late_entry_notes(histories: Histories, spells: Spells, names: Sequence[str]) -> list[Note]:
+    if not origins(histories)[1].any():
+        return []
+    spells = spells.take(spells.enter < spells.leave)
+    return _thin_start_notes(histories, spells) + _emptied_notes(histories, spells, names)
+
+
+def _thin_start_notes(histories: Histories, spells: Spells) -> list[Note]:
+    """Say where few are in view at the first move, since every later estimate carries its step."""
+    moves, first = spells.to >= 0, np.full(histories.n_groups, np.inf)
+    np.minimum.at(first, spells.segment[moves], spells.leave[moves])
+    time = first[spells.segment]
+    covering = (spells.enter < time) & (time <= spells.leave)
+    opens = np.diff(histories.subject.take(spells.row), prepend=-1) != 0
+    seen, total = (np.bincount(spells.segment[x], minlength=len(first)) for x in (covering, opens))
+    return [
+        Note(
+            "thin start",
+            f"At the first move, at time {first[group]:g}, only {seen[group]} of "
+            f"{counted(int(total[group]), 'subject')} had come into view, and later estimates rest "
+            "on them. Start from a later time, with given= and s=, or count from each one's entry.",
+            int(group),
+        )
+        for group in np.flatnonzero(
+            (seen > 0) & (seen < np.minimum(_THIN_COUNT, _THIN_SHARE * total))
+        )
+    ]
+
+
+def _emptied_notes(histories: Histories, spells: Spells, names: Sequence[str]) -> list[Note]:
+    """Say where a state's risk set ran out before a late entrant arrived in it."""
+    subject = histories.subject.take(spells.row)
+    late = np.flatnonzero((np.diff(subject, prepend=-1) != 0) & np.isfinite(spells.enter))
+    segment = spells.segment.astype(np.intp) * len(names) + spells.state
+    grid = Grid(segment, spells.leave, histories.n_groups * len(names))
+    lo, hi = grid.through(segment, spells.enter), grid.through(segment, spells.leave)
+    # Count those who are at risk when someone leaves, and stay so afterwards.
+    staying = grid.sum_covering(lo, np.maximum(hi - 1, lo), np.ones(len(lo)))
+    emptied = np.unique(lo[late][(staying[lo[late]] == 0) & (grid.time[lo[late]] > -np.inf)])
+    others = np.ones(len(lo), bool)
+    others[late] = False
+    # A state that others move into in the meantime has not run out.
+    emptied = emptied[~np.isin(emptied, lo[others])]
+    notes: dict[int, Note] = {}
+    for slot in emptied[np.argsort(grid.time[emptied], kind="stable")]:
+        group, state = divmod(int(grid.segment[slot]), len(names))
+        text = (
+            f"The risk set of {quoted(names[state])} is empty at time {grid.time[slot]:g}, before "
+            "late entrants arrive, so later estimates rest on the few subjects seen until then. "
+            "Start from a later time, with given= and s=."
+        )
+        notes.setdefault(group, Note("empty risk set", text, group))
+    return list(notes.values())
