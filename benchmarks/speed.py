@@ -28,8 +28,12 @@ def occupation(stays, **options):
     return stays.ms.state_occupation(**{"variance": None, **options})
 
 
-def robust_occupation(stays):
-    return stays.ms.state_occupation()
+def bootstrap_cdf(stays, **options):
+    return cdf(stays, variance="auto", **options)
+
+
+def robust_occupation(stays, **options):
+    return stays.ms.state_occupation(**options)
 
 
 def stratified_test(stays):
@@ -104,7 +108,7 @@ def options():
     rows = []
     for clock, days in CLOCKS.items():
         stays = simulate.registry(100_000, days=days).with_columns(practice=pl.col("id") % 2000)
-        for call in (cdf, occupation):
+        for call in (cdf, occupation, bootstrap_cdf, robust_occupation):
             rows.append(
                 compare(
                     f"{call.__name__}, {clock}, 2,000 groups",
@@ -112,6 +116,7 @@ def options():
                     "ungrouped",
                     partial(call, stays),
                     "≤ 5",
+                    5 if call in (cdf, occupation) else 2,
                 )
             )
         errors = [partial(cdf, stays, times=TEN_TIMES, variance=v) for v in ("bootstrap", "robust")]

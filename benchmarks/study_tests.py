@@ -46,11 +46,12 @@ LENGTH_TESTS = {
     "Wald, no strata": {},
 }
 WAITING_TESTS = {
-    "default": {"strata": "site", "n_resamples": 100},
+    "default": {"strata": "site", "n_resamples": 200},
     "robust": {"strata": "site", "variance": "robust"},
     "plain log-rank": {"strata": "site", "censoring": None},
     "robust, no strata": {"variance": "robust"},
 }
+RARE_TESTS = ("default", "robust", "plain log-rank")
 
 
 def length_trial(seed, scenario):
@@ -95,6 +96,28 @@ def waiting():
     by_scenario("waiting_time_test", waiting_trial, WAITING_TESTS)
 
 
+def rare_trial(seed, sizes):
+    """One in ten leaves before follow-up ends, in both arms."""
+    wait = pl.Series(np.random.default_rng(seed).exponential(-1 / np.log(0.9), sum(sizes)))
+    stays = pl.select(
+        id=pl.int_range(sum(sizes)),
+        from_state=pl.lit("in"),
+        to_state=pl.when(wait < 1).then(pl.lit("out")),
+        start=0,
+        stop=wait.clip(upper_bound=1),
+    ).with_columns(arm=pl.col("id") < sizes[0], site=0)
+    test = partial(stays.ms.waiting_time_test, group="arm", seed=seed)
+    return [test(**WAITING_TESTS[name])["p_value"].item() for name in RARE_TESTS]
+
+
+def rare_exits():
+    rows = [
+        {"arms": f"{a} and {b}"} | rejections(rare_trial, NULLS, RARE_TESTS, sizes=(a, b))
+        for a, b in ((200, 10), (200, 50), (200, 200))
+    ]
+    show("waiting_time_test with few exits: percent of 2,000 true nulls rejected", rows)
+
+
 def markov_trial(seed):
     return simulate.non_markov(500, seed=seed).ms.markov_test(seed=seed)["p_value"].to_numpy()
 
@@ -132,4 +155,4 @@ def regression():
 
 
 if __name__ == "__main__":
-    run_parts(length_of_stay, waiting, markov, regression)
+    run_parts(length_of_stay, waiting, rare_exits, markov, regression)

@@ -22,6 +22,8 @@ Schema = Mapping[str, pl.DataType]
 # A larger job spreads its own resamples over the workers. Smaller ones take a worker each.
 _LARGE_JOB = 20_000
 _FEW_JOBS = 4
+# Smaller jobs spend their time in Python, so threads would only wait for each other.
+_THREADED_JOB = 4000
 
 
 def curve_columns(how: Inference, *keys: str) -> dict[str, pl.DataType]:
@@ -118,7 +120,7 @@ class Groups:
             or (len(jobs) == 1 and options.executor is None)
         ]
         shared = [job for job in jobs if job not in alone]
-        long = sum(job.rows for job in shared) > _LARGE_JOB
+        long = sum(job.rows for job in shared) > max(_LARGE_JOB, _THREADED_JOB * len(shared))
         outcomes = [_run(runner, job) for job in alone]
         if shared:
             outcomes += runner.map(_run, None, shared, label="Groups", long=long)
