@@ -55,9 +55,33 @@ def length_trial(seed, n):
     return [limits(ms.length_of_stay("healthy", **shared, **choice))[:, 0] for choice in choices]
 
 
-def length_of_stay():
+def true_time_healthy():
     times = np.linspace(5, 30, 2501)
-    truth, rows = np.trapezoid(healthy_given_ill(times), times), []
+    return np.trapezoid(healthy_given_ill(times), times)
+
+
+def wald():
+    """Why the Wald interval falls short. The data sets of one size are the groups of one call."""
+    truth, rows = true_time_healthy(), []
+    for n in (100, 150, 200):
+        stays = simulate.non_markov(10_000 * n, seed=n)
+        data_set = (pl.col("id") - pl.col("id").min()).alias("data_set") // n
+        found = stays.ms.length_of_stay("healthy", tau=30, by=data_set, **LANDMARK)
+        rows.append(
+            {
+                "n": n,
+                "sd of estimates": found["estimate"].std(),
+                "root mean square se": (found["se"] ** 2).mean() ** 0.5,
+                "coverage": coverage(*limits(found)[1:], truth),
+                "too low": 100 * (found["upper"] < truth).mean(),
+                "too high": 100 * (found["lower"] > truth).mean(),
+            }
+        )
+    show("The Wald interval for time healthy: 10,000 data sets", rows)
+
+
+def length_of_stay():
+    truth, rows = true_time_healthy(), []
     names = ("Markov bias", "Titman bias", "Markov Wald", "Wald", "bootstrap", "bootstrap-t")
     for n, printed in TABLE_1.items():
         estimate, lower, upper = repeat(length_trial, 2000, n=n).transpose(2, 0, 1)
@@ -157,4 +181,4 @@ def occupation():
 
 
 if __name__ == "__main__":
-    run_parts(length_of_stay, bands, cirrhosis, occupation)
+    run_parts(length_of_stay, wald, bands, cirrhosis, occupation)

@@ -152,7 +152,9 @@ class _Differences:
 def _size_notes(rule: Rule, sums: Sums, fit: Fit, sizes: Ints, pairs: list[Pairs]) -> list[Note]:
     """Each cell's variance comes from its own spread, which a small cell understates."""
     texts = {}
-    for pair in (pair for pair in pairs if len(pair.arm)):
+    for pair in pairs:
+        if len(pair.arm) == 0:
+            continue
         own, other = sizes[pair.arm], sizes[pair.reference]
         # A cell of n subjects loses 1 / n of its variance.
         lost = np.average((other / own + own / other) / (own + other), weights=pair.weight)

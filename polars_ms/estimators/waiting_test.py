@@ -107,10 +107,8 @@ def _covariances(
     often. So "auto" also takes the one under the null, which treats subjects as independent.
     """
     histories, (null, expected) = fit.histories, scores.null_moments(fit)
-    classical = not isinstance(fit, WeightingFit) and independent_visits(
-        histories, scores.sums.spells
-    )
-    if how.variance == "auto" and classical:
+    unweighted_auto = how.variance == "auto" and not isinstance(fit, WeightingFit)
+    if unweighted_auto and independent_visits(histories, scores.sums.spells):
         return [null], []
     found = list(_sample_covariances(scores, fit, cells, how, runner))
     few_events = expected.min(initial=np.inf, where=expected > 0) < _ENOUGH_EVENTS
