@@ -6,6 +6,7 @@ own spells begins or ends. So the sum of x'x follows a recursion of its own, and
 needed only at its jumps, which a range product of the M carries it between.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -39,10 +40,18 @@ class Recursion:
     jumps: Sequence[Jumps]
 
 
+def _window_length(n_slots: int, size: int) -> int:
+    """Short windows stay in the cache, but joining them costs the square of their number."""
+    fitting = WINDOW_CELLS // size**2
+    length = min(max(fitting // 2, 4 * math.isqrt(n_slots)), 2 * fitting)
+    # One less than a power of two fills a table of range products exactly.
+    return min(max((1 << (length + 1).bit_length() - 1) - 1, _SHORTEST_WINDOW), n_slots)
+
+
 def jackknife(recursion: Recursion, readout: Callable[[slice], Floats]) -> Floats:
     """(slots, outputs): the sum of (x @ readout)^2, for readouts (steps, size, outputs)."""
     size = recursion.size
-    length = min(max(WINDOW_CELLS // size**2, _SHORTEST_WINDOW), recursion.n_slots)
+    length = _window_length(recursion.n_slots, size)
     windows = list(even_slices(recursion.n_slots, length))
     events = _Events(recursion, length)
     moments = np.zeros((size, size))
