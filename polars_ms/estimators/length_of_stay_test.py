@@ -1,10 +1,12 @@
 """Differences in length of stay between groups, pooled over strata (Dobler and Titman 2019)."""
 
 from dataclasses import dataclass
+from typing import Self, get_args
 
 import numpy as np
 import polars as pl
 
+from polars_ms import arguments
 from polars_ms.errors import DataError, Note, quoted
 from polars_ms.estimators.cells import Cells, Comparison
 from polars_ms.estimators.length_of_stay import Areas, Horizon
@@ -16,7 +18,7 @@ from polars_ms.inference.clusters import lone_cells
 from polars_ms.inference.contrasts import Rule
 from polars_ms.inference.influence import Sums, resampled_error
 from polars_ms.inference.report import Piece
-from polars_ms.inference.settings import Inference
+from polars_ms.inference.settings import Alternative, Inference, Interval
 from polars_ms.inference.workers import Runner
 from polars_ms.kernels.arrays import Floats, Ints, ratio, rows_of
 from polars_ms.kernels.censoring import Fit
@@ -37,6 +39,14 @@ class Test:
     horizon: Horizon
     reference: object
     rule: Rule
+
+    @classmethod
+    def of(
+        cls, horizon: Horizon, reference: object, alternative: Alternative, interval: Interval
+    ) -> Self:
+        arguments.one_of(alternative, get_args(Alternative), "alternative")
+        arguments.one_of(interval, get_args(Interval), "interval")
+        return cls(horizon, reference, Rule(interval, horizon.span, alternative))
 
 
 @dataclass(frozen=True, eq=False)

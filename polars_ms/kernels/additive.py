@@ -71,6 +71,7 @@ class Additive(SmoothCurves):
         if self not in fit.memo:
             terms = self.n_series
             gram = self.sums.at_risk(fit).swapaxes(1, 2).take(self.product, axis=2)
+            fit.memo[self.sums] = (gram[:, :, 0, 0].copy(),)  # With an intercept, the risk set.
             inverse, kept = generalised_inverse(
                 gram.reshape(-1, terms, terms), fit.histories.resolution
             )
@@ -136,7 +137,8 @@ class Additive(SmoothCurves):
         The model must have an intercept.
         """
         squares = sum_by(self.slot, fit.leaving(self.rows) ** 2, self.grid.size)
-        return ratio(squares, self.sums.at_risk(fit)[:, 0] * self.test_weights(fit))
+        weights = self.test_weights(fit)
+        return ratio(squares, fit.memo[self.sums][0] * weights)
 
     def variance(self, fit: Fit, form: ClosedForm) -> Floats:
         """For the robust form, a unit's vector is its influence, then its own sum of z z'."""

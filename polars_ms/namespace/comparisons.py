@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 from polars_ms import arguments, estimators
-from polars_ms.inference.contrasts import Rule
 from polars_ms.inference.settings import Alternative, Interval, Variance
 from polars_ms.namespace.base import Frame, Namespace
 from polars_ms.namespace.parameters import documented
@@ -79,12 +78,7 @@ class Comparisons(Namespace[Frame]):
         """
         options = Options.of(locals())
         horizon = estimators.length_of_stay.Horizon.of(state, tau, given, s, method, utilities)
-        rule = Rule(
-            arguments.one_of(interval, get_args(Interval), "interval"),
-            horizon.span,
-            arguments.one_of(alternative, get_args(Alternative), "alternative"),
-        )
-        test = estimators.length_of_stay_test.Test(horizon, reference, rule)
+        test = estimators.length_of_stay_test.Test.of(horizon, reference, alternative, interval)
         roles = estimators.cells.comparison_roles(self._lazy, group, strata, options)
         return self._result(
             estimators.length_of_stay_test.length_of_stay_test(self._lazy, test, roles, options)
