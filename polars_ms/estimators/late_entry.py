@@ -7,7 +7,7 @@ import numpy as np
 from polars_ms.errors import Note, counted, quoted
 from polars_ms.kernels.arrays import Bools, Floats
 from polars_ms.kernels.grid import Grid
-from polars_ms.kernels.histories import Histories, Spells
+from polars_ms.kernels.histories import Histories, Spells, Tally
 
 # A start is thin if fewer than this are in view, and they are under this share of all subjects.
 _THIN_COUNT, _THIN_SHARE = 10, 0.1
@@ -21,20 +21,27 @@ def origins(histories: Histories) -> tuple[Floats, Bools]:
     return origin, np.maximum.reduceat(entry, firsts) > origin
 
 
+def first_moves(ends: Spells | Tally, time: Floats, n_groups: int) -> Floats:
+    """The earliest `time` of a move in each group. It is infinite where there is none."""
+    moves, first = ends.to >= 0, np.full(n_groups, np.inf)
+    np.minimum.at(first, ends.segment[moves], time[moves])
+    return first
+
+
 def late_entry_notes(histories: Histories, spells: Spells, names: Sequence[str]) -> list[Note]:
     if not origins(histories)[1].any():
         return []
     spells = spells.take(spells.enter < spells.leave)
-    return _thin_start_notes(histories, spells) + _emptied_notes(histories, spells, names)
+    opens = np.diff(histories.subject.take(spells.row), prepend=-1) != 0  # A subject's first spell.
+    thin = _thin_start_notes(histories, spells, opens)
+    return thin + _emptied_notes(histories, spells, opens, names)
 
 
-def _thin_start_notes(histories: Histories, spells: Spells) -> list[Note]:
+def _thin_start_notes(histories: Histories, spells: Spells, opens: Bools) -> list[Note]:
     """Say where few are in view at the first move, since every later estimate carries its step."""
-    moves, first = spells.to >= 0, np.full(histories.n_groups, np.inf)
-    np.minimum.at(first, spells.segment[moves], spells.leave[moves])
+    first = first_moves(spells, spells.leave, histories.n_groups)
     time = first[spells.segment]
     covering = (spells.enter < time) & (time <= spells.leave)
-    opens = np.diff(histories.subject.take(spells.row), prepend=-1) != 0
     seen, total = (np.bincount(spells.segment[x], minlength=len(first)) for x in (covering, opens))
     return [
         Note(
@@ -50,10 +57,11 @@ def _thin_start_notes(histories: Histories, spells: Spells) -> list[Note]:
     ]
 
 
-def _emptied_notes(histories: Histories, spells: Spells, names: Sequence[str]) -> list[Note]:
+def _emptied_notes(
+    histories: Histories, spells: Spells, opens: Bools, names: Sequence[str]
+) -> list[Note]:
     """Say where a state's risk set ran out before a late entrant arrived in it."""
-    subject = histories.subject.take(spells.row)
-    late = np.flatnonzero((np.diff(subject, prepend=-1) != 0) & np.isfinite(spells.enter))
+    late = np.flatnonzero(opens & np.isfinite(spells.enter))
     segment = spells.segment.astype(np.intp) * len(names) + spells.state
     grid = Grid(segment, spells.leave, histories.n_groups * len(names))
     lo, hi = grid.through(segment, spells.enter), grid.through(segment, spells.leave)

@@ -1,6 +1,7 @@
 """Differences in length of stay between groups, pooled over strata (Dobler and Titman 2019)."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Self, get_args
 
 import numpy as np
@@ -161,7 +162,7 @@ class _Differences:
 
 def _size_notes(rule: Rule, sums: Sums, fit: Fit, sizes: Ints, pairs: list[Pairs]) -> list[Note]:
     """Each cell's variance comes from its own spread, which a small cell understates."""
-    texts = {}
+    texts, variances = {}, cache(lambda: sums.variances(fit))  # One pass serves every small arm.
     for pair in pairs:
         if len(pair.arm) == 0:
             continue
@@ -180,7 +181,7 @@ def _size_notes(rule: Rule, sums: Sums, fit: Fit, sizes: Ints, pairs: list[Pairs
             )
         small, large = sorted((pair.arm, pair.reference), key=lambda cells: sizes[cells].sum())
         if 1 < sizes[small].sum() < min(_SMALL_ARM, sizes[large].sum() / 2):
-            varies = sums.variances(fit) > (1e-9 * rule.span) ** 2
+            varies = variances() > (1e-9 * rule.span) ** 2
             if (varies[large].any(axis=0) & ~varies[small].any(axis=0)).any():
                 texts["no spread"] = (
                     "Everyone in a small group spends the same time in a state, so the error "

@@ -11,7 +11,7 @@ import polars as pl
 from polars_ms import arguments
 from polars_ms.codes import CENSORED, ENTERED, SPLIT
 from polars_ms.errors import DataError, Note, listed
-from polars_ms.estimators.late_entry import origins
+from polars_ms.estimators.late_entry import first_moves, origins
 from polars_ms.estimators.study import Study
 from polars_ms.inference.report import Panel
 from polars_ms.kernels.arrays import Bools, Floats, Ints
@@ -130,7 +130,7 @@ def grid_from_start(histories: Histories, tally: Tally) -> tuple[Grid, Ints]:
     origin, late = origins(histories)
     moves, groups = tally.take(tally.to >= 0), np.arange(histories.n_groups)
     grid = Grid(np.append(moves.segment, groups), np.append(moves.time, origin), len(groups))
-    first_move = _first_moves(tally, len(groups))
+    first_move = first_moves(tally, tally.time, len(groups))
     return grid, grid.through(groups, np.where(late & (first_move < np.inf), first_move, origin))
 
 
@@ -147,17 +147,11 @@ def _grid_from_landmark(model: Model, tally: Tally, process: Process, end: Float
     return Grid(segment, time, histories.n_groups)
 
 
-def _first_moves(tally: Tally, n_groups: int) -> Floats:
-    moves, first = tally.to >= 0, np.full(n_groups, np.inf)
-    np.minimum.at(first, tally.segment[moves], tally.time[moves])
-    return first
-
-
 def _cut(histories: Histories, spells: Spells, tally: Tally, until: float) -> tuple[Spells, Tally]:
     """Forget later moves, which saves their steps. The first may fix the initial distribution."""
     if until == np.inf:
         return spells, tally
-    first = _first_moves(tally, histories.n_groups)
+    first = first_moves(tally, tally.time, histories.n_groups)
     until = float(first.max(initial=until + histories.tolerance, where=first < np.inf))
     spells = replace(spells, to=np.where(spells.leave > until, SPLIT, spells.to))
     # One later step stays, so that those still in view do not seem to leave at the last one read.

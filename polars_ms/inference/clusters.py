@@ -6,7 +6,7 @@ from polars_ms.errors import Note
 from polars_ms.kernels.arrays import Bools, Ints, distinct_keys
 from polars_ms.kernels.histories import Histories
 
-# A normal interval from the spread of k clusters covers 93% at k = 15, and 70% at k = 2.
+# A normal interval from the spread of k clusters covers at most 93% at k = 15, and 70% at k = 2.
 ENOUGH_CLUSTERS = 15
 
 
