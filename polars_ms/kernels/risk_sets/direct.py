@@ -173,29 +173,34 @@ class PairSums:
 
 
 class CalendarSums:
-    """Calendar spells of one class: the sum of their factors, times the class's curve."""
+    """Spells of one class on one clock: the sum of their factors, times the class's curve.
+
+    That clock is the calendar, or the wait of visits that all began together.
+    """
 
     cost = 0
 
     def __init__(self, spans: SpellRanges) -> None:
         self.spans = spans
-        self.slots = spans.curve_slots(spans.time)
+        self.slots = spans.curve_slots(spans.time + (0 if spans.shift is None else spans.shift[0]))
 
     def _parts(self, weights: KaplanMeierWeights) -> tuple[Floats, Floats]:
-        rows = self.spans.rows
-        factors = weights.sampling(rows) * np.exp(weights.log_factor(rows))
-        return factors, np.exp(rows_of(weights.log_curve, self.slots))
+        """(spells, width, batch) and (slots, 1, batch)"""
+        rows, features = self.spans.rows, self.spans.features
+        factors = (weights.sampling(rows) * np.exp(weights.log_factor(rows)))[:, None]
+        values = factors if features is None else factors * features[:, :, None]
+        return values, np.exp(rows_of(weights.log_curve, self.slots))[:, None]
 
     def sums(self, weights: KaplanMeierWeights) -> Floats:
-        factors, curve = self._parts(weights)
-        return (self.spans.sum_covering(factors) * curve)[:, None]
+        values, curve = self._parts(weights)
+        return self.spans.sum_covering(values) * curve
 
     def backward(
         self, weights: KaplanMeierWeights, derivatives: KaplanMeierDerivatives, slopes: Floats
     ) -> None:
-        factors, curve = self._parts(weights)
-        by_total = slopes[:, 0] * curve
-        derivatives.add_curve(self.slots, by_total * self.spans.sum_covering(factors))
-        derivatives.add_factors(
-            Lookup.of(self.spans.rows, factors, self.spans.sum_covered(by_total))
-        )
+        spans, (values, curve) = self.spans, self._parts(weights)
+        by_total = slopes * curve
+        derivatives.add_curve(self.slots, (by_total * spans.sum_covering(values)).sum(axis=1))
+        for column in range(values.shape[1]):
+            covered = spans.sum_covered(by_total[:, column])
+            derivatives.add_factors(Lookup.of(spans.rows, values[:, column], covered))

@@ -7,7 +7,7 @@ those that begin there or later: two counts and a running sum. A censoring weigh
 spell, so taken literally every spell and slot needs a term. `RiskSums` splits the spells into parts
 that share a censoring curve, and gives each part the fastest method that fits it:
 
-- `CalendarSums`: on the calendar, the curve is a common factor at each time.
+- `CalendarSums`: on the calendar, or if all visits began together, the curve is a common factor.
 - `SweptSums`: in waiting time, it is common to the visits that began together.
 - `InterpolatedSums`: the same, approximately, for many visits in continuous time.
 - `PairSums`: the literal sum, for small parts and for weights that do not separate.
@@ -188,7 +188,8 @@ class RiskSums:
             which, slots = used[members[index]], grid.span(segments[index])
             spans = self._ranges(which, slots)
             few = visits[segments[index]] <= ALWAYS_EXACT
-            method = CalendarSums(spans) if spells.shift is None else self._waiting_sums(spans, few)
+            together = spans.shift is None or spans.shift.min() == spans.shift.max()
+            method = CalendarSums(spans) if together else self._waiting_sums(spans, few)
             parts.append((slots, self._columns(which), method))
         return parts
 

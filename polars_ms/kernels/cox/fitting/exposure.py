@@ -1,18 +1,13 @@
 """Sums over the risk sets of one transition, where each spell counts by its relative risk."""
 
 from copy import copy
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from polars_ms.kernels.censoring.kaplan_meier import KaplanMeierDerivatives, KaplanMeierWeights
-from polars_ms.kernels.censoring.support import Lookup
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.core.arrays import Floats, Ints, differences, number_keys, sparse_columns
 from polars_ms.kernels.core.grid import Grid
-from polars_ms.kernels.risk_sets.direct import CalendarSums, SumMethod
-from polars_ms.kernels.risk_sets.sums import RiskSums
 
 # Values whose logarithms lie within this of each other can be added and taken away safely.
 _BAND = 12.0
@@ -103,42 +98,6 @@ class Exposure:
         if len(self.late_lo):
             covered -= starts.T @ running
         return covered
-
-
-class _CalendarFeatureSums(CalendarSums):
-    """`CalendarSums`, where each spell counts in every column, times its features."""
-
-    def _features(self, weights: KaplanMeierWeights) -> tuple[Floats, Floats]:
-        factors, curve = self._parts(weights)
-        assert self.spans.features is not None
-        return factors * self.spans.features, curve
-
-    def sums(self, weights: KaplanMeierWeights) -> Floats:
-        values, curve = self._features(weights)
-        return (self.spans.sum_covering(values) * curve)[:, :, None]
-
-    def backward(
-        self, weights: KaplanMeierWeights, derivatives: KaplanMeierDerivatives, slopes: Floats
-    ) -> None:
-        spans, (values, curve) = self.spans, self._features(weights)
-        by_total = slopes * curve[:, None]
-        by_curve = np.einsum("sw,swo->so", spans.sum_covering(values), by_total)
-        derivatives.add_curve(self.slots, by_curve)
-        terms = np.zeros((len(values), slopes.shape[2]))
-        for column, scale in enumerate(values.T):
-            terms += scale[:, None] * spans.sum_covered(by_total[:, column])
-        derivatives.add_factors(Lookup.of(spans.rows, np.ones((len(terms), 1)), terms))
-
-
-class FeatureSums(RiskSums):
-    """Risk sets of features under censoring weights, on either clock."""
-
-    @cached_property
-    def _separable_parts(self) -> list[tuple[slice, slice, SumMethod]]:
-        return [
-            (slots, columns, _CalendarFeatureSums(m.spans) if isinstance(m, CalendarSums) else m)
-            for slots, columns, m in super()._separable_parts
-        ]
 
 
 def unshared(weights: Weights) -> Weights:

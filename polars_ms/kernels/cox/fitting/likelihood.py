@@ -31,9 +31,9 @@ from polars_ms.kernels.core.arrays import (
     sum_by,
 )
 from polars_ms.kernels.cox.fitting.design import Design
-from polars_ms.kernels.cox.fitting.exposure import Cover, Exposure, FeatureSums, unshared
+from polars_ms.kernels.cox.fitting.exposure import Cover, Exposure, unshared
 from polars_ms.kernels.cox.fitting.ties import Ties
-from polars_ms.kernels.risk_sets.sums import Summands, exact_terms
+from polars_ms.kernels.risk_sets.sums import RiskSums, Summands, exact_terms
 from polars_ms.totals import later, on_partitions, total
 
 
@@ -90,10 +90,10 @@ class Transition:
     def ties(self) -> Ties | None:
         return Ties(self.exits.count) if self.efron and self.exits.count.max() > 1 else None
 
-    def weighted_sums(self, features: Floats) -> FeatureSums:
+    def weighted_sums(self, features: Floats) -> RiskSums:
         summands = Summands(features.shape[1], None, features, exact_terms(self.exact))
         covered = self.cover.lo.astype(np.intp), self.cover.hi.astype(np.intp)
-        return FeatureSums(self.weighting, self.grid, self.design.spells, summands, covered)
+        return RiskSums(self.weighting, self.grid, self.design.spells, summands, covered)
 
 
 def _products(columns: Floats, first: int) -> Floats:
