@@ -21,6 +21,7 @@ def read(
     sheet: str | None = None,
     labels: bool = False,
     null_values: str | float | Iterable[str | float] | None = None,
+    default_nulls: bool = True,
 ) -> pl.LazyFrame:
     """Read a CSV, TSV, Parquet, Arrow, Excel, SAS, Stata or SPSS file, or many Parquet files.
 
@@ -46,6 +47,9 @@ def read(
     null_values
         Text or numbers that mean a missing value in any column, such as -99 or "unknown". They add
         to the usual spellings, such as NA.
+    default_nulls
+        With False, NA and the other usual spellings stay text in every column of a text file or
+        spreadsheet. Blank cells and `null_values` are still null.
 
     Examples
     --------
@@ -59,7 +63,7 @@ def read(
     from polars_ms.sources import columnar, folders, spreadsheets, statistical
     from polars_ms.sources.text import delimited
 
-    nulls = NullValues.of(null_values)
+    nulls = NullValues.of(null_values, default_nulls)
     options = ReadOptions(separator, encoding, decimal, skip_rows, sheet, labels, nulls)
     file = Path(path).expanduser()
     if not file.is_file():

@@ -9,6 +9,7 @@ import polars as pl
 from polars_ms.argument_types import State, States
 from polars_ms.arguments import several
 from polars_ms.errors import DataError, counted, listed
+from polars_ms.sources.cells.missing import KEEP_NA
 from polars_ms.stays.columns import Field, Roles, is_categorical
 from polars_ms.stays.labels import clashing_spellings, composed
 from polars_ms.stays.ordering import IS_LAST, STATE_AFTER, order_rows
@@ -80,12 +81,12 @@ def _row_faults(graph: Graph, schema: pl.Schema) -> Iterator[Fault]:
     yield Fault(
         "null_id",
         is_missing_id(pl.col("id"), schema["id"]),
-        "id is null or blank. Give every row an id.",
+        f"id is null or blank. Give every row an id. {KEEP_NA}",
     )
     yield Fault(
         "null_state",
         pl.col("state").is_null(),
-        "from_state is null or blank. Fill in the state occupied.",
+        f"from_state is null or blank. Fill in the state occupied. {KEEP_NA}",
     )
     yield Fault(
         "bad_time",

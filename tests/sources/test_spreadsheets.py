@@ -137,3 +137,10 @@ def test_far_away_formatting_and_other_sheets_do_not_count(tmp_path):
         data.write_blank("XFD1048576", None, book.add_format({"bold": True}))
     assert table(path, sheet="data").rows() == [(1,)]
     refused("limit is 50,000,000", table, path, sheet="notes")
+
+
+def test_the_usual_spellings_of_null_can_be_kept(book):
+    ids = ["MZ", "NA", "NULL", "nan", "N/A", ".", None]
+    path = book(id=ids, day=range(7))
+    assert table(path, default_nulls=False)["id"].to_list() == ids
+    assert table(path)["id"].to_list() == ["MZ", *[None] * 6]

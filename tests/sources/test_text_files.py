@@ -255,3 +255,13 @@ def test_typing_by_blocks_agrees_with_typing_the_whole_column(tmp_path, values):
 def test_the_hospital_export_is_read_whole():
     moves = table(study_file("mimic_demo/TRANSFERS.csv"))
     assert (moves["SUBJECT_ID"].n_unique(), moves.schema["INTIME"]) == (100, pl.Datetime)
+
+
+def test_the_usual_spellings_of_null_can_be_kept(tmp_path):
+    path = saved(tmp_path, "id,from_state,to_state,start,stop\nMZ,a,b,0,1\nNA,a,,0,2\nNB,a,-,0,3\n")
+    kept = table(path, default_nulls=False, null_values="-").select("id", "to_state", "stop")
+    assert kept.rows() == [("MZ", "b", 1), ("NA", None, 2), ("NB", None, 3)]
+    lost = table(path)
+    assert lost["id"].to_list() == ["MZ", None, "NB"]
+    refused("default_nulls=False", lost.ms.state_occupation)
+    refused("default_nulls=False", lost.ms.from_events, time="stop", state="from_state")

@@ -12,9 +12,10 @@ import polars as pl
 
 from polars_ms import arguments
 from polars_ms.errors import quoted
-from polars_ms.sources.cells.numbers import tidy
+from polars_ms.sources.cells.numbers import USUAL_NULLS, tidy
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
+KEEP_NA = "If NA is a real name in your file, read it with default_nulls=False."
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,10 @@ class NullValues:
     texts: tuple[str, ...] = ()
     numbers: tuple[float, ...] = ()
     moments: tuple[dt.datetime, ...] = ()
+    usual: tuple[str, ...] = USUAL_NULLS
 
     @classmethod
-    def of(cls, values: object) -> "NullValues":
+    def of(cls, values: object, default_nulls: bool) -> "NullValues":
         texts: list[str] = []
         numbers: list[float] = []
         moments: list[dt.datetime] = []
@@ -43,11 +45,12 @@ class NullValues:
             else:
                 raise TypeError(f"null_values takes text or numbers, not {quoted(value)}.")
         texts += [spelling for number in numbers for spelling in _spellings(number)]
-        return cls(tuple(texts), tuple(numbers), tuple(moments))
+        usual = USUAL_NULLS if arguments.flag(default_nulls, "default_nulls") else ()
+        return cls(tuple(texts), tuple(numbers), tuple(moments), usual)
 
     def tidy(self, text: pl.Expr) -> pl.Expr:
         """For text that is yet to be typed: null for these codes and for the usual spellings."""
-        return tidy(text, self.texts)
+        return tidy(text, self.usual + self.texts)
 
     def blank(self, frame: Frame) -> Frame:
         """For typed columns: null for these codes alone."""

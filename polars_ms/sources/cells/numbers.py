@@ -7,13 +7,13 @@ import polars as pl
 
 Decimal = Literal[".", ","]
 
-_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null", "."]
+USUAL_NULLS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null", ".")
 
 
-def tidy(text: pl.Expr, also_missing: Sequence[str] = ()) -> pl.Expr:
-    """Without padding, and null for the usual spellings of a missing value."""
+def tidy(text: pl.Expr, missing: Sequence[str] = USUAL_NULLS) -> pl.Expr:
+    """Without padding, and null for blanks and for these spellings of a missing value."""
     text = text.str.strip_chars()
-    return pl.when(~text.is_in([*_MISSING, *also_missing])).then(text)
+    return pl.when(~text.is_in(["", *missing])).then(text)
 
 
 def _number_pattern(decimal: Decimal) -> str:

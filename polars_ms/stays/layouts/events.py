@@ -6,6 +6,7 @@ from functools import partial
 import polars as pl
 
 from polars_ms.argument_types import Column, Moment
+from polars_ms.sources.cells.missing import KEEP_NA
 from polars_ms.stays.columns import Field, find_field, require_states
 from polars_ms.stays.findings import report
 from polars_ms.stays.labels import as_written, one_encoding
@@ -68,7 +69,8 @@ def _build(
         priority=[as_written(name, seen) for name in endings.priority],
     )
     report(log, TIME.is_null(), f"The {times.fields['time']} is null. Give every event a time.")
-    report(log, is_blank(STATE, state.dtype), f"The {state} is null or blank. Fill it in.")
+    text = f"The {state} is null or blank. Fill it in. {KEEP_NA}"
+    report(log, is_blank(STATE, state.dtype), text)
     clock.check_centuries(log, ["time", *["end"] * ("end" in log)], subjects.names)
     log = order_log(log, subjects, endings, clock)
     if not warn_of_near_misses(declared, seen) and "end" in log:

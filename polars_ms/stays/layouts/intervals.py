@@ -8,6 +8,7 @@ import polars as pl
 
 from polars_ms.argument_types import Column, Moment, State, States
 from polars_ms.errors import quoted
+from polars_ms.sources.cells.missing import KEEP_NA
 from polars_ms.stays.columns import Field, find_field, require_states
 from polars_ms.stays.findings import report
 from polars_ms.stays.layouts.conversion import carried, convert
@@ -138,7 +139,7 @@ def _with_states(rows: pl.DataFrame, inputs: Mapping[str, Field]) -> pl.DataFram
     rows = rows.with_columns(as_one_enum(given))
     text = (
         f"The {inputs['state']} is null or blank. Fill it in, as with .fill_null('ward'), or "
-        "filter out rows that are not stays."
+        f"filter out rows that are not stays. {KEEP_NA}"
     )
     report(rows, _STATE.is_null(), text)
     if "then" not in rows:

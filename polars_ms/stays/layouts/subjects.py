@@ -8,6 +8,7 @@ import polars as pl
 
 from polars_ms.argument_types import Column, Columns
 from polars_ms.errors import DataError
+from polars_ms.sources.cells.missing import KEEP_NA
 from polars_ms.stays.checks import is_missing_id
 from polars_ms.stays.columns import Field, find_field, find_fields
 from polars_ms.stays.findings import report
@@ -51,7 +52,7 @@ class Subjects:
         rows = rows.with_columns(one_encoding(rows[name]) for name in self.names)
         if require_ids:
             missing = is_missing_id(pl.col("id"), self.id.dtype)
-            report(rows, missing, "The id is null or blank. Give every row an id.")
+            report(rows, missing, f"The id is null or blank. Give every row an id. {KEEP_NA}")
         for name, item in zip(self.names, [*self.keys, self.id], strict=True):
             warn_of_spellings(rows[name], item, "subjects" if name == "id" else "levels")
         return rows
