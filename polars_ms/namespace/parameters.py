@@ -41,7 +41,7 @@ _DESCRIPTIONS = {
     'read with one such as "%Y%m%d", and a spreadsheet\'s serial days with "excel".',
     "priority": "Absorbing states, in the order in which they win when they tie.",
     "tolerance": "An absorbing event at most this long before the last record, in `unit`, moves up "
-    "to it. Use 1 for deaths that are known by their date alone.",
+    "to it. Give one day for deaths that are known by their date alone.",
     "composite": "States whose event also counts absorption, as progression-free survival does. "
     "Where it ties with the absorbing event, only that one happened.",
     "paths": 'Name each state by the route to it, as in "entry > relapse > death".',

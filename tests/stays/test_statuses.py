@@ -1,6 +1,7 @@
 """Status codes, ties and ends of follow-up that could be misread."""
 
 import datetime as dt
+import re
 
 import polars as pl
 import pytest
@@ -153,6 +154,29 @@ def test_a_death_on_the_day_of_admission_is_kept_with_a_tolerance():
             0,
             0,
         )
+
+
+@pytest.mark.parametrize("unit", ["s", "m", "h", "d", "w", "mo", "y"])
+def test_the_advised_tolerance_is_one_day_in_every_unit(unit):
+    def outcome(hours, **options):
+        died = dt.datetime(2020, 1, 3)
+        rows = (dt.datetime(2020, 1, 1), "ward"), (died + dt.timedelta(hours=hours), "ICU")
+        return log(*rows, (died, "dead")).ms.from_events(absorbing="dead", unit=unit, **options)
+
+    with pytest.warns(match="left out") as caught:
+        outcome(23.999)
+    advised = float(re.search(r"tolerance=([\d.]+)", str(caught[0].message))[1])
+    with warned("moved up"):
+        assert outcome(23.999, tolerance=advised)["to_state"].to_list() == ["ICU", "dead"]
+    with warned("left out"):
+        assert outcome(24.2, tolerance=advised)["to_state"].to_list() == ["dead"]
+
+
+def test_no_tolerance_is_guessed_for_numbers():
+    with warned("left out.*tolerance= of one day, written in the times' own unit"):
+        log((60.0, "well"), (70.1, "dead"), (71.0, "ill")).ms.from_events(absorbing="dead")
+    with refused("before the origin.*tolerance= of one day"):
+        pl.DataFrame({"in": 60.5, "t": 60.0, "d": 1}).ms.from_wide(**DEAD, origin="in")
 
 
 def test_a_wide_table_takes_a_composite_endpoint():

@@ -245,3 +245,40 @@ def test_nanoseconds_in_a_file_are_kept(tmp_path):
     rows = ["1,2020-01-01 00:00:00.0000002,b", "1,2020-01-01 00:00:00.0000001,a"]
     (path := tmp_path / "log.csv").write_text("\n".join(["id,time,state", *rows]))
     assert polars_ms.read(path).ms.from_events(absorbing="b").collect()["to_state"].item() == "b"
+
+
+@pytest.mark.parametrize("layout", [_from_stays, _from_intervals, _from_events])
+@pytest.mark.parametrize("form", [None, "%d/%m/%y"])
+def test_today_as_the_origin_is_clean_but_births_after_the_records_are_not(layout, form):
+    today, days = dt.date.today(), pl.col("start", "stop")
+    table = pl.DataFrame({"id": [1, 2], "start": [-9, -5], "stop": [-7, -2]})
+    table = table.with_columns((today + pl.duration(days=days)).name.keep(), today=today)
+    table = table.with_columns(days.dt.to_string(form)) if form else table
+    for rows, origin in [(table, today), (table, "today"), (table.head(1), today)]:
+        result = layout(rows, origin=origin, date_format=form)
+        assert result.select(days).rows() == [(-9, -7), (-5, -2)][: len(rows)]
+    with (refused if form else warned)("century"):
+        layout(table, origin=pl.col("today") - pl.duration(days="id"), date_format=form)
+
+
+@pytest.mark.parametrize("dtype", [pl.Int64, pl.Float64, pl.String])
+def test_a_unit_for_numbers_is_not_ignored_in_silence(wait, dtype):
+    start, stop = pl.Series([0]).cast(dtype), pl.Series([48]).cast(dtype)
+    with warned("unit='h' was ignored.*numbers keep their own unit"):
+        assert wait(start, stop, unit="h") == 48
+    assert wait(start, stop) == 48
+
+
+def test_a_date_format_for_typed_times_is_not_ignored_in_silence(wait):
+    for start in (dt.date(2020, 1, 2), dt.timedelta(0)):
+        with warned("date_format='%d/%m/%Y' was ignored"):
+            assert wait([start], [start + dt.timedelta(3)], date_format="%d/%m/%Y") == 3
+    assert wait([dt.date(2020, 1, 2)], ["05/01/2020"], date_format="%d/%m/%Y", unit="h") == 72
+
+
+def test_an_ignored_unit_is_told_once_when_rows_are_read():
+    table = stays((1, "a", "b", 0, 1), (2, "a", "b", 0, 2))
+    for source in (table.lazy().ms, polars_ms.partitioned(table.partition_by("id"))):
+        query = source.from_stays(unit="h")
+        with warned("was ignored.*the times.$"):
+            assert query.collect()["stop"].to_list() == [1, 2]

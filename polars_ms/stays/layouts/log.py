@@ -166,7 +166,7 @@ def to_stays(log: pl.DataFrame, clock: Clock, origin: pl.Expr | None) -> pl.Data
     )
     late, stop = pl.col("late"), pl.col("stop")
     stays = ~late & ~ENDS
-    _check_ends(log, stays)
+    _check_ends(log, stays, clock)
     # A state repeated at one timestamp is replaced by its repeat.
     replaced = pl.col("to").is_null() & ~pl.col("last") & (stop == TIME)
     zero = None if origin is None else pl.col("origin")
@@ -180,7 +180,7 @@ def to_stays(log: pl.DataFrame, clock: Clock, origin: pl.Expr | None) -> pl.Data
     )
 
 
-def _check_ends(log: pl.DataFrame, stays: pl.Expr) -> None:
+def _check_ends(log: pl.DataFrame, stays: pl.Expr, clock: Clock) -> None:
     late, stop = pl.col("late"), pl.col("stop")
     report(
         log,
@@ -205,7 +205,7 @@ def _check_ends(log: pl.DataFrame, stays: pl.Expr) -> None:
         log,
         late,
         "An event after absorption or censoring was left out. If an absorbing event is known by "
-        "its date alone, tolerance=1 (in days) moves it up to that day's last record.",
+        f"its date alone, move it up to that day's last record with {clock.a_days_tolerance}.",
         refuse=False,
     )
     report(log, FIRST & ENDS, "The first event ends follow-up, so there is no stay.", refuse=False)

@@ -114,7 +114,7 @@ class Milestones:
             log,
             FIRST & ~pl.col("opens"),
             "An event is before the origin, time 0. Correct it, or if it is an absorbing event "
-            "that is known by its date alone, give tolerance=1 (in days).",
+            f"that is known by its date alone, give {clock.a_days_tolerance}.",
         )
         return to_stays(self._with_routes(log) if self.paths else log, clock, origin)
 

@@ -1,6 +1,7 @@
 """The study's clock: which columns hold times, and their distance from the origin in one unit."""
 
 import datetime as dt
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,11 +9,12 @@ import polars as pl
 
 from polars_ms import arguments
 from polars_ms.argument_types import Moment, Unit
-from polars_ms.errors import DataError, quoted
+from polars_ms.errors import DataError, quoted, warn
 from polars_ms.sources.cells.dates import require_date_format
 from polars_ms.stays.columns import Field, find_field, matching_name
 from polars_ms.stays.findings import report
 from polars_ms.stays.times.ticks import Kind, to_ticks
+from polars_ms.totals import later
 
 _YEAR = 31_557_600
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800, "mo": _YEAR // 12, "y": _YEAR}
@@ -45,11 +47,20 @@ class Clock:
     per_second: int
     per_unit: int
     has_origin: bool  # The table has the column `origin`.
+    origin_is_value: bool
     two_digit_years: bool
 
     def length(self, amount: float) -> float:
         """An amount of the user's unit, in the table's terms."""
         return amount if self.kind == "numbers" else round(amount * self.per_unit)
+
+    @property
+    def a_days_tolerance(self) -> str:
+        """Advice for events that are known by their date alone. Numbers may be in any unit."""
+        if self.kind == "numbers":
+            return "a tolerance= of one day, written in the times' own unit"
+        day = math.ceil(86_400 * self.per_second * 10**5 / self.per_unit) / 10**5
+        return f"tolerance={day:g}, which is one day"
 
     def since(self, time: pl.Expr, origin: pl.Expr | None) -> pl.Expr:
         """A time of the table on the study's clock."""
@@ -82,12 +93,17 @@ class Clock:
         latest = pl.max_horizontal(times).max().over(subject)
         # A day's grace, since a record that has only its date seems to be at midnight.
         grace = 86_400 * self.per_second
-        backwards = pl.col("origin") - latest > grace if self.has_origin else pl.lit(False)
+        now = dt.datetime.now(dt.UTC).timestamp()
+        backwards, origin = pl.lit(False), pl.col("origin")
+        if self.has_origin:
+            # One past date for everyone, such as today, is a choice of clock and nobody's birth.
+            shared = (origin.min() == origin.max()) & (pl.col("id") != pl.first("id")).any()
+            chosen = (shared | self.origin_is_value) & ((origin - grace) // self.per_second <= now)
+            backwards = (origin - latest > grace) & ~chosen
         if self.two_digit_years:
             every = [*times, *["origin"] * self.has_origin]
             last = pl.max_horizontal(every).max().over(subject)
             span = last - pl.min_horizontal(every).min().over(subject)
-            now = dt.datetime.now(dt.UTC).timestamp()
             wrapped = (span // self.per_second > 50 * _YEAR) & (last // self.per_second > now)
             report(rows, backwards | wrapped, _CENTURY)
         elif self.has_origin and (rows[times[0]] < rows["origin"]).any():
@@ -114,16 +130,38 @@ class TimeColumns:
         self, rows: pl.DataFrame, open_ended: Collection[str] = ()
     ) -> tuple[pl.DataFrame, Clock]:
         """In the `open_ended` columns, a stand-in for "not yet" becomes null."""
-        date_format = self.timing.date_format
+        date_format, origin = self.timing.date_format, self.fields.get("origin")
         ticks = to_ticks(rows, self.fields, date_format, open_ended)
         clock = Clock(
             kind=ticks.kind,
             per_second=ticks.per_second,
             per_unit=ticks.per_second * _SECONDS[self.timing.unit],
-            has_origin="origin" in self.fields,
+            has_origin=origin is not None,
+            origin_is_value=origin is not None and not origin.expr.meta.root_names(),
             two_digit_years=any(code in (date_format or "") for code in ("%y", "%D", "%x")),
         )
+        if unused := self._unused(ticks.kind):
+            # Without rows, text and integers that hold dates pass for numbers.
+            later(lambda: len(rows)).then(lambda n: warn(unused) if n else None)
         return rows.with_columns(ticks.columns), clock
+
+    def _unused(self, kind: Kind) -> str | None:
+        """A warning of an argument that does nothing to times of this kind."""
+        unit, date_format = self.timing.unit, self.timing.date_format
+        if kind == "numbers" and unit != Timing.unit:
+            return (
+                f"unit={quoted(unit)} was ignored, as times that are numbers keep their own unit. "
+                "Leave it out, and for another unit, multiply or divide the times."
+            )
+        typed = all(
+            item.dtype.is_temporal() or item.dtype == pl.Null for item in self.fields.values()
+        )
+        if date_format is not None and typed:
+            return (
+                f"date_format={quoted(date_format)} was ignored, as the times are {kind} already. "
+                "Check that they were read as you meant, and leave it out."
+            )
+        return None
 
 
 def _find_moment(frame: pl.LazyFrame, moment: Moment, argument: str) -> Field:
