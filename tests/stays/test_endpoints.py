@@ -1,6 +1,7 @@
 """Trial endpoints: a row for each subject and endpoint."""
 
 import datetime as dt
+import re
 
 import numpy as np
 import polars as pl
@@ -155,3 +156,22 @@ def test_a_status_expression_that_does_not_fit_the_column_is_refused_at_the_call
     rows = adtte((1, "OS", 5, "0"), (2, "OS", 7, "(flag)")).lazy()
     with refused("expression for status does not fit"):
         rows.ms.from_endpoints(status=EVENT)
+
+
+@pytest.mark.parametrize("dtype", [pl.Int64, pl.Float64, pl.String])
+def test_pooled_events_draw_advice_that_works_as_typed(dtype):
+    rows = pl.DataFrame({"id": [1, 2, 3], "time": 5, "status": [0, 1, 2]}).cast({"status": dtype})
+    with pytest.warns(match="codes '1', '2', which were pooled") as caught:
+        assert rows.ms.from_endpoints()["to_state"].to_list() == [None, "event", "event"]
+    one, each = re.search(r"give (.*)\. If.* with (.*)\.$", str(caught[0].message)).groups()
+    names = {"rows": rows, "pl": pl}
+    assert eval(f"rows{each}", names)["to_state"].to_list() == [None, "event 1", "event 2"]
+    assert eval(f"rows.ms.from_endpoints({one})", names)["to_state"].count() == 2
+
+
+def test_each_endpoint_may_have_its_own_code_for_an_event():
+    rows = adtte((1, "PFS", 1, 1), (1, "OS", 2, 2), (2, "PFS", 3, 0), (2, "OS", 3, 0))
+    options = BOTH | {"status": pl.col("CNSR").alias("code")}
+    assert rows.ms.from_endpoints(**options)["to_state"].to_list() == ["progressed", "dead", None]
+    with warned("'1', '2' for 'OS'.*an endpoint of its own"):
+        pl.concat([rows, adtte((3, "PFS", 3, 0), (3, "OS", 3, 1))]).ms.from_endpoints(**options)

@@ -216,3 +216,18 @@ def test_counted_rows_act_as_repeated_rows_with_distinct_ids():
 def test_bad_counts_are_refused(counts, message):
     with refused(message):
         stays((7, "a", "b", 0, 1), (7, "b", None, 1, 3), n=counts).ms.from_stays(count="n")
+
+
+@pytest.mark.parametrize("missing", [None, float("nan")])
+def test_a_null_status_is_named(missing):
+    rows = pl.DataFrame({"id": [1, 2], "t": [1, 2], "d": [1, missing]}, strict=False)
+    died = pl.when(pl.col("d").fill_nan(None) == 1).then(True).when(pl.col("d") == 0).then(False)
+    for status in ("d", died):
+        message = r"\(id 2\): The status from 'd' is null. Fill in the missing value"
+        with refused(message):
+            rows.ms.from_wide(**DEAD | {"id": "id", "states": {"dead": ("t", status)}})
+        with refused(message):
+            rows.ms.from_endpoints(time="t", status=status)
+    long = rows.with_columns(**{"from": 1}, to=2, Tstart=0, Tstop="t", status="d")
+    with refused(r"\(id 2\): status is null"):
+        long.ms.from_msdata()

@@ -7,11 +7,14 @@ from collections.abc import Iterable, Sequence
 import polars as pl
 
 from polars_ms.errors import DataError, listed, quoted, warn
+from polars_ms.sources.cells.numbers import tidy
 from polars_ms.stays.columns import Field
+from polars_ms.stays.findings import report
 from polars_ms.stays.labels import as_written, fold
 from polars_ms.stays.states import state_text
 from polars_ms.totals import Later, later
 
+STATUS_CODES = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 _MANY_NAMES = 1000
 
 
@@ -62,6 +65,15 @@ def warn_of_no_match(argument: str, declared: Sequence[str], seen: Sequence[str]
         f"{argument}={listed(declared)} matches nothing. The values found are {listed(seen, 12)}. "
         f"Name the right one in {argument}=."
     )
+
+
+def status_text(rows: pl.DataFrame, column: str, item: Field, needed: pl.Expr) -> pl.Expr:
+    """A status in lower case. One that is missing is refused on the rows where it is `needed`."""
+    given = tidy(state_text(pl.col(column), item.dtype)).str.to_lowercase()
+    read = listed(dict.fromkeys(item.expr.meta.root_names()) or [item.name])
+    text = f"The status from {read} is null. Fill in the missing value, or filter out the subject."
+    report(rows, given.is_null() & needed, text)
+    return given
 
 
 def warn_of_censoring_flag(status: Field, remedy: str | None = None) -> None:

@@ -8,21 +8,21 @@ import polars as pl
 
 from polars_ms.argument_types import Column, Moment, State, States
 from polars_ms.errors import DataError, listed, quoted, suggestion, warn
-from polars_ms.sources.cells.numbers import tidy
 from polars_ms.stays.columns import Field, find_field, matching_name, require_states
 from polars_ms.stays.findings import ids_where, report, subjects_of
 from polars_ms.stays.labels import composed, folded
 from polars_ms.stays.layouts.conversion import carried, convert
 from polars_ms.stays.layouts.declared import (
+    STATUS_CODES,
     ask_names,
     match_names,
     names_in,
+    status_text,
     warn_of_censoring_flag,
 )
 from polars_ms.stays.layouts.log import Endings, count_stuck, warn_of_final_states
 from polars_ms.stays.layouts.milestones import Milestones, find_state
 from polars_ms.stays.layouts.subjects import Subjects
-from polars_ms.stays.layouts.wide import STATUS_CODES
 from polars_ms.stays.states import state_name, state_text
 from polars_ms.stays.times.clock import TimeColumns, Timing
 from polars_ms.totals import branch
@@ -153,7 +153,7 @@ def _build(
         "evaluator or the analysis flag. If groups reuse ids, pass by=.",
     )
     report(rows, pl.col("time").is_null(), f"The {inputs['time']} is null. Fill it in.")
-    rows = rows.with_columns(status=_happened(rows, inputs["status"]))
+    rows = rows.with_columns(status=_happened(rows, inputs, codes))
     clock.check_centuries(rows, ["time", *["end"] * ("end" in rows)], subjects.names)
     wide = _one_row_each(rows, subjects, events, codes, inputs)
     wide = wide.with_columns(end=events.follow_up(wide, events.names))
@@ -198,27 +198,53 @@ def _chosen_rows(
     return rows.filter(used), events, codes
 
 
-def _happened(rows: pl.DataFrame, item: Field) -> pl.Expr:
-    given = tidy(state_text(pl.col("status"), item.dtype)).str.to_lowercase()
+def _happened(rows: pl.DataFrame, inputs: Mapping[str, Field], codes: Mapping[str, str]) -> pl.Expr:
+    item = inputs["status"]
+    given = status_text(rows, "status", item, pl.lit(True))
     words = given.replace_strict(STATUS_CODES, default=None, return_dtype=pl.Boolean)
-    status = words.fill_null(given.cast(pl.Float64, strict=False) != 0)
+    number = words.cast(pl.Float64).fill_null(given.cast(pl.Float64, strict=False))
     report(
         rows,
-        status.is_null(),
-        f"The {item} is null, or neither a number nor true or false. Fill it in, or pass an "
-        "expression such as pl.col('status') == 'Dead'.",
+        number.is_null(),
+        f"The {item} is neither a number nor true or false. Pass an expression such as "
+        f"pl.col({item.name!r}) == 'Dead'.",
     )
-    if item.dtype.is_numeric():
-        ask_names(rows["status"]).then(partial(_warn_of_no_zero, item))
-    return status
+    if item.dtype != pl.Boolean:
+        for code in codes.values():
+            own = rows.filter(_CODE == code).select(pl.col("status").unique())
+            found = ask_names(own.select(number).to_series())
+            found.then(partial(_warn_of_pooling, inputs, code if len(codes) > 1 else None))
+    return number != 0
 
 
-def _warn_of_no_zero(item: Field, found: list[str]) -> None:
-    if len(found) > 1 and all(map(float, found)):
-        warn(
-            f"The {item} is never 0, so every row was taken as an event. If one of {listed(found)} "
-            "marks censoring, pass an expression such as pl.col('status') == 2."
+def _warn_of_pooling(inputs: Mapping[str, Field], endpoint: str | None, found: list[str]) -> None:
+    """`endpoint` is None for a table of one."""
+    item, events = inputs["status"], [code for code in found if float(code)]
+    if len(events) < 2:
+        return
+
+    def test(code: str, sign: str = "==") -> str:
+        return f"pl.col({item.name!r}) {sign} {code if item.dtype.is_numeric() else repr(code)}"
+
+    if len(events) == len(found):
+        doubt = (
+            f"It is never 0: if a code marks censoring, give the event, as in {test(events[-1])}."
         )
+    else:
+        doubt = f"If they are one event, give status={test('0', '!=')}."
+    if endpoint is None:
+        id, time = inputs["id"].name if "id" in inputs else None, inputs["time"].name
+        pairs = {f"event {code}": f"({time!r}, {test(code)})" for code in events[:5]}
+        states = ", ".join(f"{name!r}: {pair}" for name, pair in pairs.items())
+        origin = ", and the same origin=" if "origin" in inputs else ""
+        call = f"id={id!r}, initial='entry', states={{{states}}}, absorbing={list(pairs)}"
+        where, remedy = "", f"name each with .ms.from_wide({call}){origin}"
+    else:
+        where, remedy = f" for {quoted(endpoint)}", "give each a row and an endpoint of its own"
+    warn(
+        f"The {item} has the codes {listed(events)}{where}, which were pooled. {doubt} If they are "
+        f"competing events, {remedy}."
+    )
 
 
 def _one_row_each(

@@ -76,16 +76,19 @@ def from_msdata(frame: pl.LazyFrame, id: str, states: StateNames | None) -> pl.L
     on_clock = on_column(given, partial(_on_clock, times, dtype), dtype)
     happened, number = pl.col(WORK + "status"), pl.col(WORK + "number")
     code = state_text(status.expr, status.dtype)
+    missing = "status is null. Fill in the missing value, or filter out the subject."
     rows = (
         frame.select(
             *(found[role].expr.alias(role) for role in ("id", "from_state", "to_state")),
             on_clock.alias(WORK),
-            code.replace_strict({"0": 0, "1": 1, "false": 0, "true": 1}, default=None).alias(
-                WORK + "status"
-            ),
+            code.alias(WORK + "status"),
             *others,
         )
         .unnest(WORK)
+        .filter(_flag(happened.is_null(), missing))
+        .with_columns(
+            happened.replace_strict({"0": 0, "1": 1, "false": 0, "true": 1}, default=None)
+        )
         .filter(_flag(happened.is_null(), "status is not 0 or 1. Correct it."))
     )
     if states is not None:

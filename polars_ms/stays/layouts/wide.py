@@ -9,17 +9,14 @@ import polars as pl
 from polars_ms.argument_types import EventTimes, Moment, State
 from polars_ms.arguments import several
 from polars_ms.errors import listed, quoted
-from polars_ms.sources.cells.numbers import tidy
 from polars_ms.stays.columns import Field, find_field, require_states
 from polars_ms.stays.findings import report
 from polars_ms.stays.layouts.conversion import carried, convert
-from polars_ms.stays.layouts.declared import warn_of_censoring_flag
+from polars_ms.stays.layouts.declared import STATUS_CODES, status_text, warn_of_censoring_flag
 from polars_ms.stays.layouts.milestones import Milestones, find_state
 from polars_ms.stays.layouts.subjects import Subjects
-from polars_ms.stays.states import state_name, state_text
+from polars_ms.stays.states import state_name
 from polars_ms.stays.times.clock import TimeColumns, Timing
-
-STATUS_CODES = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +85,14 @@ def _happened(rows: pl.DataFrame, events: Milestones, name: str, item: Field | N
     time = pl.col(events.column(name))
     if item is None:
         return time.is_not_null()
-    given = tidy(state_text(pl.col(events.column(name, "happened")), item.dtype)).str.to_lowercase()
+    given = status_text(rows, events.column(name, "happened"), item, time.is_not_null())
     status = given.replace_strict(STATUS_CODES, default=None, return_dtype=pl.Boolean)
     report(
         rows,
-        status.is_null() & (given.is_not_null() | time.is_not_null()),
+        status.is_null() & given.is_not_null(),
         f"The status {quoted(item.name)} is not one of {listed(STATUS_CODES, 6)}. For other codes, "
-        "pass an expression such as pl.col('status') == 2.",
+        f"pass an expression such as pl.col({item.name!r}) == 2, and give each competing event a "
+        "state of its own.",
     )
     report(rows, status & time.is_null(), f"{quoted(name)} happened, but has no time.")
     return status.fill_null(False)
