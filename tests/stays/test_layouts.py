@@ -10,6 +10,7 @@ from polars_ms import DataError
 COLUMNS = ["id", "from_state", "to_state", "start", "stop"]
 
 
+@pytest.mark.filterwarnings("ignore:.*ties with absorption")
 def test_one_study_in_four_layouts_gives_the_same_stays():
     wide = pl.DataFrame(
         {

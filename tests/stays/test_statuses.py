@@ -187,7 +187,8 @@ def test_a_wide_table_takes_a_composite_endpoint():
         "dead",
         "dead",
     ]
-    assert len(wide.ms.from_wide(**options)) == 4
+    with warned("composite='ill'"):
+        assert len(wide.ms.from_wide(**options)) == 4
 
 
 def test_counted_rows_act_as_repeated_rows_with_distinct_ids():

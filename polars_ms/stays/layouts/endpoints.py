@@ -277,14 +277,7 @@ def _warn_of_doubts(wide: pl.DataFrame, events: Milestones, codes: Mapping[str, 
             "happened by the subject's last time. Add the row, or filter out these subjects."
         )
         report(wide, pl.col(events.column(name)).is_null(), text, refuse=False)
-    for name in events.transient:
-        if name not in events.composite and events.endings.absorbing:
-            text = (
-                f"{quoted(name)} ties with absorption, and was entered for no time. If "
-                f"{quoted(codes[name])} also counts absorption, as progression-free survival "
-                f"does, give composite={quoted(name)}."
-            )
-            report(wide, events.entered(name) == events.absorbed, text, refuse=False)
+    events.warn_of_ties(wide, share=0)
     followed = pl.min_horizontal("end", events.absorbed)
     unseen = [
         events.entered(name).is_null() & (pl.col(events.column(name)) < followed).fill_null(True)

@@ -25,6 +25,7 @@ TIME, STATE, FIRST = pl.col("time"), pl.col("state"), pl.col("first")
 # `ends` is true on an absorbing state and on a censoring marker.
 ENDS, MARKER = pl.col("ends"), pl.col("marker")
 _PLACE = pl.int_range(pl.len())
+TIED_SHARE = 0.1  # Of an absorbing state's entries, how many may tie with another event unremarked.
 _MANY_STUCK = 5
 
 

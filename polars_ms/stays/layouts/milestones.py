@@ -19,6 +19,7 @@ from polars_ms.stays.layouts.log import FIRST, STATE, TIME, Endings, order_log, 
 from polars_ms.stays.layouts.subjects import Subjects
 from polars_ms.stays.states import MAX_STATES, state_name, state_names, state_text
 from polars_ms.stays.times.clock import Clock
+from polars_ms.totals import total
 
 
 def find_state(
@@ -80,6 +81,35 @@ class Milestones:
     def absorbed(self) -> pl.Expr:
         times = [self.entered(name) for name in self.endings.absorbing]
         return pl.min_horizontal(times) if times else pl.lit(None)
+
+    def warn_of_ties(self, rows: pl.DataFrame, share: float) -> None:
+        """A time that also counts absorption, as a time out does, moves deaths to the next state.
+
+        Some ties are real, so they must pass this `share` of an absorbing state's entries.
+        """
+        names = [name for name in self.transient if name not in self.composite]
+        if not names or not self.endings.absorbing:
+            return
+        ties = [self.entered(name) == self.absorbed for name in names]
+        weight = pl.col("count").cast(pl.Float64) if "count" in rows else pl.lit(1)
+
+        def count(*kinds: pl.Expr) -> tuple[float, ...]:
+            return rows.select((weight * k).sum().alias(str(n)) for n, k in enumerate(kinds)).row(0)
+
+        ended = [self.entered(name) == self.absorbed for name in self.endings.absorbing]
+        tied = pl.any_horizontal(ties)
+        entries, instant, of_each = total(
+            lambda: (count(*ended), count(*(tied & end for end in ended)), count(*ties))
+        )
+        if any(n > share * whole for n, whole in zip(instant, entries, strict=True)):
+            found = [name for name, n in zip(names, of_each, strict=True) if n]
+            wanted = [*self.composite, *found]
+            text = (
+                f"{' or '.join(map(quoted, found))} ties with absorption, and was entered for no "
+                "time. If its time also counts absorption, as progression-free survival or a time "
+                f"out of a unit does, give composite={wanted if wanted[1:] else wanted[0]!r}."
+            )
+            report(rows, tied, text, refuse=False)
 
     def follow_up(self, rows: pl.DataFrame, watched: Sequence[str]) -> pl.Expr:
         """The end of follow-up. The `watched` events have a time whether or not they happened."""

@@ -13,6 +13,7 @@ from polars_ms.stays.columns import Field, find_field, require_states
 from polars_ms.stays.findings import report
 from polars_ms.stays.layouts.conversion import carried, convert
 from polars_ms.stays.layouts.declared import STATUS_CODES, status_text, warn_of_censoring_flag
+from polars_ms.stays.layouts.log import TIED_SHARE
 from polars_ms.stays.layouts.milestones import Milestones, find_state
 from polars_ms.stays.layouts.subjects import Subjects
 from polars_ms.stays.states import state_name
@@ -77,6 +78,7 @@ def _build(
             "status says who was still alive, name its state in absorbing=."
         )
         report(rows, nothing & (last_seen < pl.col("end")), text, refuse=False)
+    events.warn_of_ties(rows, TIED_SHARE)
     rows = rows.with_columns(end=events.follow_up(rows, list(statuses)))
     return subjects.copied(events.stays(rows, subjects, clock), rows)
 

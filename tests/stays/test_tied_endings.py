@@ -1,0 +1,82 @@
+"""A time out of a unit that also counts deaths there would move them to the next state."""
+
+from contextlib import nullcontext
+
+import polars as pl
+import pytest
+from splits import cut
+from support import strict, warned
+
+import polars_ms
+
+pytestmark = strict
+STATES = {"ward": "icu_out", "dead": ("out", "died"), "home": ("out", ~pl.col("died"))}
+WIDE = {"initial": "ICU", "states": STATES, "absorbing": ["dead", "home"]}
+
+
+def admissions(tied, deaths, survivors=0):
+    """The first deaths are in the ICU."""
+    id = pl.col("id")
+    table = pl.DataFrame({"id": range(deaths + survivors), "icu_out": 2})
+    return table.with_columns(out=pl.when(id < tied).then(2).otherwise(5), died=id < deaths)
+
+
+def as_log(table):
+    outcome = pl.when("died").then(pl.lit("dead")).otherwise(pl.lit("home"))
+    events = [(0, pl.lit("ICU")), ("icu_out", pl.lit("ward")), ("out", outcome)]
+    parts = [table.select("id", time=time, state=state) for time, state in events]
+    return pl.concat(parts, how="vertical_relaxed")
+
+
+def icu_deaths(stays):
+    return len(stays.filter(from_state="ICU", to_state="dead"))
+
+
+def test_ties_must_pass_a_tenth_of_one_absorbing_states_entries():
+    assert icu_deaths(admissions(2, 20).ms.from_wide(**WIDE)) == 0
+    table = admissions(3, 20, survivors=100)
+    with warned(r"\(id 0, 1, 2\): 'ward' ties with absorption.*composite='ward'\.$"):
+        assert icu_deaths(table.ms.from_wide(**WIDE)) == 0
+    assert icu_deaths(table.ms.from_wide(**WIDE, composite="ward")) == 3
+
+
+def test_a_counted_row_is_as_many_ties_as_it_stands_for():
+    assert (
+        len(admissions(1, 2).with_columns(n=pl.Series([1, 9])).ms.from_wide(**WIDE, count="n"))
+        == 20
+    )
+    with warned("composite="):
+        admissions(1, 10).with_columns(n=pl.Series([2] + [1] * 9)).ms.from_wide(**WIDE, count="n")
+
+
+def test_the_advice_keeps_the_states_that_are_composite_already():
+    options = WIDE | {"states": {"step-down": "icu_out"} | STATES}
+    with warned(r"composite=\['step-down', 'ward'\]"):
+        admissions(2, 3).ms.from_wide(**options, composite="step-down")
+    assert (
+        icu_deaths(admissions(2, 3).ms.from_wide(**options, composite=["step-down", "ward"])) == 2
+    )
+
+
+@pytest.mark.parametrize("tied", [5, 6])
+def test_the_share_is_that_of_all_partitions(tied):
+    parts = polars_ms.partitioned([admissions(tied, 50)[:10], admissions(tied, 50)[10:]])
+    with warned(f"{tied} subjects.*composite=") if tied > 5 else nullcontext():
+        assert len(parts.from_wide(**WIDE).collect()) == 100
+
+
+def test_a_log_is_warned_of_unless_its_other_moves_tie_too():
+    log, options = as_log(admissions(6, 20, survivors=20)), {"absorbing": ["dead", "home"]}
+    for source in (log.lazy().ms, polars_ms.partitioned(cut(log))):
+        with warned("In 6 of the 20 entries to 'dead', 'ward' ties with absorption.*remove them"):
+            source.from_events(**options).collect()
+    mended = log.filter((pl.col("state") != "ward") | (pl.col("id") >= 6))
+    assert icu_deaths(mended.ms.from_events(**options)) == 6
+    coarse = log.with_columns(pl.col("time") // pl.when(pl.col("id") >= 35).then(3).otherwise(1))
+    assert icu_deaths(coarse.ms.from_events(**options)) == 0
+
+
+def test_a_row_of_no_length_is_taken_at_its_word():
+    rows = [(id, *row) for id in range(9) for row in [("ward", 0, 2), ("ICU", 2, 2)]]
+    table = pl.DataFrame(rows, ["id", "state", "start", "stop"], orient="row")
+    assert icu_deaths(table.ms.from_intervals(then="dead").ms.from_stays()) == 9
