@@ -247,3 +247,14 @@ def test_a_log_and_its_intervals_give_the_same_stays():
     )
     expected = log.ms.from_events(time="moved_at", absorbing=["home", "dead"], **options)
     close(stays.ms.state_occupation()["estimate"], expected.ms.state_occupation()["estimate"])
+
+
+def test_outcomes_on_open_rows_are_not_lost_in_silence():
+    stays, marks = [(1, "ICU", 0, 2), (2, "ICU", 0, 3)], [(1, "out", 2, None), (2, "out", 3, None)]
+    outcome = pl.when(pl.col("id") == 1).then(pl.lit("dead")).otherwise(pl.lit("home"))
+    with refused("Give end=, or filter out rows that only mark a discharge"):
+        table(*stays, *marks).ms.from_intervals(then=outcome)
+    with warned("then= gives 'dead', 'home' on last rows that have no stop"):
+        table(*stays, *marks).ms.from_intervals(then=outcome, end=9)
+    still_there = table(*stays, (3, "ICU", 0, None)).ms.from_intervals(then=outcome, end=9)
+    assert still_there["to_state"].to_list() == ["dead", "home", None]

@@ -7,12 +7,12 @@ from functools import partial
 import polars as pl
 
 from polars_ms.argument_types import Column, Moment, State, States
-from polars_ms.errors import quoted
+from polars_ms.errors import listed, quoted, warn
 from polars_ms.sources.cells.missing import KEEP_NA
 from polars_ms.stays.columns import Field, find_field, require_states
 from polars_ms.stays.findings import report
 from polars_ms.stays.layouts.conversion import carried, convert
-from polars_ms.stays.layouts.declared import match_names, names_in, warn_of_near_misses
+from polars_ms.stays.layouts.declared import ask_names, match_names, names_in, warn_of_near_misses
 from polars_ms.stays.layouts.milestones import find_state
 from polars_ms.stays.layouts.repairs import Repairs
 from polars_ms.stays.layouts.subjects import Subjects
@@ -125,7 +125,9 @@ def _build(
         final = match_names(absorbing, [*seen, *outcomes])
         warn_of_near_misses(final, [*seen, *outcomes])
         rows = _until_absorbed(rows, is_named(_STATE, named, final), set(final) & set(seen))
+    unread = rows.select(_THEN.filter(IS_LAST & _STOP.is_null())).to_series()
     rows = _closed(rows, repairs)
+    ask_names(unread).then(partial(_warn_of_lost_outcomes, final))
     rows = repairs.apply(rows, subjects.names, clock, rounding)
     if absorbing is None and repairs.overlaps != "error":  # Another row may now close a history.
         final = [name for name in names_in(rows["then"]) if name not in seen]
@@ -181,6 +183,16 @@ def _until_absorbed(rows: pl.DataFrame, absorbs: pl.Expr, held: set[str]) -> pl.
     )
 
 
+def _warn_of_lost_outcomes(final: Sequence[str], unread: Sequence[str]) -> None:
+    """One outcome on open stays is just what `then` gives by default. Two tell of real ones."""
+    if len(lost := [name for name in unread if name in final]) > 1:
+        warn(
+            f"then= gives {listed(lost)} on last rows that have no stop. Those subjects were "
+            "censored at end=, so their outcomes are lost. Fill in the stops, or filter out rows "
+            "that only mark a discharge."
+        )
+
+
 def _closed(rows: pl.DataFrame, repairs: Repairs) -> pl.DataFrame:
     """A subject who is still there is censored at the end."""
     if not rows["stop"].has_nulls():
@@ -192,7 +204,10 @@ def _closed(rows: pl.DataFrame, repairs: Repairs) -> pl.DataFrame:
             "end it where the next row starts."
         )
         report(rows, is_open & ~IS_LAST, text)
-    text = "A stay is still open, and nothing says when follow-up ended. Give end=."
+    text = (
+        "A stay is still open, and nothing says when follow-up ended. Give end=, or filter out "
+        "rows that only mark a discharge."
+    )
     report(rows, is_open & IS_LAST & _END.is_null(), text)
     text = "An open stay starts after the end of follow-up. Correct it, or give a later end=."
     report(rows, is_open & IS_LAST & (_END < _START), text)
