@@ -2,13 +2,14 @@
 
 import polars as pl
 import pytest
-from support import close, strict, study_file
+from support import close, strict, study_file, warned
 
 import polars_ms
 
 pytestmark = strict
 DIED = pl.col("HOSPITAL_EXPIRE_FLAG") == 1
 OUTCOME = pl.when(DIED).then(pl.lit("dead")).otherwise(pl.lit("home"))
+ENDINGS = ["dead", "home"]
 
 
 def mimic(name):
@@ -44,19 +45,22 @@ def test_transfers_give_the_icu_curve(transfers):
     )
 
 
-def test_transfers_give_a_stratified_test_of_days_in_the_icu(transfers):
-    source, odd = pl.col("DBSOURCE").first().over("id", order_by="start"), pl.col("SUBJECT_ID") % 2
-    stays = transfers.with_columns(source=source, odd=odd)
-    test = stays.ms.length_of_stay_test("ICU", group="odd", strata="source", tau=28).collect()
+def check_days_in_the_icu(stays, group, strata):
+    test = stays.ms.length_of_stay_test("ICU", group=group, strata=strata, tau=28)
     # Nobody is censored, so it is a weighted difference of plain means.
     days = (pl.col("stop").clip(0, 28) - pl.col("start").clip(0, 28)) * (
         pl.col("from_state") == "ICU"
     )
-    each = stays.group_by("source", "odd", "id").agg(days=days.sum())
-    cells = each.group_by("source", "odd").agg(pl.mean("days"), n=pl.len()).sort("source", "odd")
-    means, n = (cells.collect()[name].to_numpy().reshape(-1, 2) for name in ("days", "n"))
+    each = stays.group_by(strata, group, "id").agg(days=days.sum())
+    cells = each.group_by(strata, group).agg(pl.mean("days"), n=pl.len()).sort(strata, group)
+    means, n = (cells[name].to_numpy().reshape(-1, 2) for name in ("days", "n"))
     weights = n.prod(axis=1) / n.sum(axis=1)
     close(test["estimate"], weights @ (means[:, 1] - means[:, 0]) / weights.sum(), 1e-9)
+
+
+def test_transfers_give_a_stratified_test_of_days_in_the_icu(transfers):
+    source, odd = pl.col("DBSOURCE").first().over("id", order_by="start"), pl.col("SUBJECT_ID") % 2
+    check_days_in_the_icu(transfers.with_columns(source=source, odd=odd).collect(), "odd", "source")
 
 
 def test_icu_stays_with_their_gaps_filled():
@@ -90,3 +94,82 @@ def test_a_trials_adtte_file():
     assert median(stays, "entry", by="TRTA") == [None, 36, 33]
     test = stays.ms.waiting_time_test(group="TRTA", censoring=None).collect()
     close(test["statistic"], 60.2695567, 1e-6)
+
+
+def icu_results(stays, times):
+    """The exits from the ICU, and how many visits end by each time. Nobody is censored."""
+    exits = dict(stays.ms.transition_counts().filter(from_state="ICU").drop("from_state").rows())
+    visits = stays.ms.describe().filter(state="ICU")["visits"].item()
+    incidence = stays.ms.waiting_time_incidence("ICU", times=10**4)
+    close(incidence["estimate"] * visits, list(exits.values()))
+    return exits, stays.ms.waiting_time_cdf("ICU", times=times)["estimate"] * visits
+
+
+@pytest.mark.parametrize("layout", ["from_intervals", "from_events"])
+def test_mimic_iv_transfers_by_either_layout(layout):
+    transfers, admissions = (
+        polars_ms.read(study_file(f"mimic4_demo/{name}.csv.gz")).collect()
+        for name in ("transfers", "admissions")
+    )
+    rows = transfers.join(admissions.drop("subject_id"), on="hadm_id")
+    intensive = pl.col("careunit").str.contains("Intensive Care|SICU|CCU")
+    unit = pl.when(intensive).then(pl.lit("ICU")).otherwise(pl.lit("ward"))
+    outcome = pl.when(hospital_expire_flag=1).then(pl.lit("dead")).otherwise(pl.lit("home"))
+    leaves = pl.col("eventtype") == "discharge"
+    if layout == "from_events":
+        state = pl.when(leaves).then(outcome).otherwise(unit)
+        stays = rows.ms.from_events(id="hadm_id", time="intime", state=state, absorbing=ENDINGS)
+    else:
+        options = {"id": "hadm_id", "state": unit, "start": "intime", "stop": "outtime"}
+        with warned("outcomes are lost"):
+            rows.ms.from_intervals(**options, then=outcome, end="2250-01-01")
+        stays = rows.filter(~leaves).ms.from_intervals(**options, then=outcome)
+    exits, ended = icu_results(stays, [1, 3, 7])
+    assert exits == {"dead": 12, "home": 9, "ward": 119}
+    close(ended, [23, 87, 121])
+    assert (stays["to_state"] == "dead").sum() == admissions["hospital_expire_flag"].sum()
+    check_days_in_the_icu(stays.with_columns(odd=pl.col("subject_id") % 2), "odd", "insurance")
+
+
+@pytest.fixture
+def eicu():
+    rows = polars_ms.read(study_file("eicu_demo.csv")).collect()
+    return (
+        rows.filter(pl.col("apachescore") >= 0)
+        .drop_nulls("actualhospitalmortality")
+        .select(
+            "gender",
+            "region",
+            id="patientunitstayid",
+            icu_out=pl.col("unitdischargeoffset") / 1440,
+            out=pl.col("hospitaldischargeoffset") / 1440,
+            died_in_icu=pl.col("actualicumortality") == "EXPIRED",
+            died=pl.col("actualhospitalmortality") == "EXPIRED",
+        )
+    )
+
+
+def test_eicu_by_its_times_alone_moves_no_death_in_silence(eicu):
+    states = {"ward": "icu_out", "dead": ("out", "died"), "home": ("out", ~pl.col("died"))}
+    options = {"initial": "ICU", "states": states, "absorbing": ENDINGS}
+    with pytest.warns(match="composite='ward'"), pytest.warns(match="20 subjects.*left out"):
+        eicu.ms.from_wide(**options)
+    with warned("20 subjects.*left out"):
+        deaths = eicu.ms.from_wide(**options, composite="ward").filter(to_state="dead")
+    assert len(deaths) == 153
+    assert len(deaths.filter(from_state="ICU")) == 56 + len(
+        eicu.filter("died", pl.col("out") < pl.col("icu_out"))
+    )
+
+
+def test_eicu_by_the_units_own_outcome(eicu):
+    icu_out, out, died = pl.col("icu_out"), pl.col("out"), pl.col("died")
+    to_ward = ~pl.col("died_in_icu") & (died | (out > icu_out))
+    left = pl.when(to_ward).then(pl.max_horizontal(out, icu_out)).otherwise(icu_out)
+    states = {"ward": (icu_out, to_ward), "dead": (left, died), "home": (left, ~died)}
+    stays = eicu.ms.from_wide(initial="ICU", states=states, absorbing=ENDINGS)
+    exits, ended = icu_results(stays, [1, 3, 7])
+    assert (sum(exits.values()), exits["dead"]) == (1797, 89)
+    assert (stays["to_state"] == "dead").sum() == 153
+    close(ended, [(eicu["icu_out"] <= days).sum() for days in (1, 3, 7)], 1e-9)
+    check_days_in_the_icu(stays, "gender", "region")
