@@ -1,0 +1,74 @@
+"""Run the cells, print the counts and the wrong cells, and exit nonzero if there are any."""
+
+import argparse
+import multiprocessing
+import os
+import sys
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict
+
+import polars as pl
+from tqdm import tqdm
+
+from .calls import CALLS
+from .kinds import SMALL_STUDIES, design_of, large_cells
+from .verdicts import VERDICTS, judge_large, judge_small
+
+
+def _arguments():
+    parser = argparse.ArgumentParser("truth", description="Hold the package to known truths.")
+    parser.add_argument("--only", choices=("large", "small"), help="large draws, or small studies")
+    parser.add_argument("--method", nargs="*", default=[], help="methods, or words of calls")
+    parser.add_argument("--kind", nargs="*", default=[], help="kinds that a design must all have")
+    parser.add_argument("--csv", help="write every cell to this file")
+    return parser.parse_args()
+
+
+def _tasks(asked):
+    def wanted(name, kinds):
+        named = any(word == CALLS[name].method or word in name for word in asked.method)
+        return (named or not asked.method) and set(asked.kind) <= set(kinds)
+
+    if asked.only != "small":
+        # Designs of one world follow each other, and so share its truths.
+        cells = sorted(large_cells().items(), key=lambda item: repr(design_of(item[0]).world))
+        for kinds, names in cells:
+            if names := [name for name in names if wanted(name, kinds)]:
+                yield judge_large, kinds, names
+    if asked.only != "large":
+        yield from ((judge_small, *study) for study in SMALL_STUDIES if wanted(*study[:2]))
+
+
+def _report(cells):
+    print(f"\n| method | {' | '.join(VERDICTS)} |\n|{'---|' * (len(VERDICTS) + 1)}")
+    counts = Counter((CALLS[cell.call].method, cell.verdict) for cell in cells)
+    counts += Counter(("all", cell.verdict) for cell in cells)
+    for method in [*sorted({CALLS[cell.call].method for cell in cells}), "all"]:
+        print(f"| {method} | {' | '.join(f'{counts[method, name]:,}' for name in VERDICTS)} |")
+    print()
+    for cell in sorted(cells, key=lambda cell: (VERDICTS.index(cell.verdict), cell.call)):
+        if cell.verdict == "wrong" or cell.subjects < 10_000:
+            where = f"{' + '.join(cell.kinds)}, {cell.subjects:,} subjects"
+            print(f"{cell.verdict}: {cell.call} ({where}). {cell.detail[:200]}")
+
+
+def main():
+    asked, started, cells = _arguments(), time.perf_counter(), []
+    if not (tasks := list(_tasks(asked))):
+        sys.exit("No cell matches. The calls are in calls.py, and the kinds in kinds.py.")
+    os.environ.update(POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for future in tqdm([pool.submit(*task) for task in tasks], disable=None):
+            found = future.result()
+            cells += found if isinstance(found, list) else [found]
+    _report(cells)
+    if asked.csv:
+        table = pl.DataFrame([asdict(cell) | {"kinds": " + ".join(cell.kinds)} for cell in cells])
+        table.write_csv(asked.csv)
+    print(f"\n{len(cells):,} cells in {(time.perf_counter() - started) / 60:.1f} minutes")
+    sys.exit(any(cell.verdict == "wrong" for cell in cells))
+
+
+main()

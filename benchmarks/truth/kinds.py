@@ -1,0 +1,157 @@
+"""The kinds of data, and which of them meet which calls.
+
+A kind is a change to the plain `Design`. To add one, add a line to KINDS.
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+from .calls import CALLS
+from .generator import Design
+
+KINDS = {
+    # What the histories are like
+    "semi-Markov": {"shape": 1.6},
+    "frailty": {"frailty": 0.6},
+    "late visits differ": {"entry_ratio": 1.15},
+    "one exit": {"moves": "one exit"},
+    "returns": {"moves": "returns"},
+    "short state": {"icu_pace": 40.0},
+    "ward empties early": {"icu_pace": 0.02, "follow_up": 400.0},
+    # How they are seen
+    "whole days": {"whole_days": True},
+    "zero-length stays": {"instant": 0.2},
+    "deaths by way of the ward": {"by_way_of_ward": True},
+    "censoring by state": {"censoring": "state"},
+    "censoring by arm": {"censoring": "arm"},
+    "censoring by covariate": {"censoring": "x"},
+    "follow-up ends": {"end": (10, 10)},
+    "one arm followed less long": {"end": (np.inf, 5)},
+    "late entry": {"late": (0.5, 0.5)},
+    "unequal late entry": {"late": (0.1, 0.8)},
+    "age scale": {"late": (0.7, 0.7), "origin": 50.0},
+    # Who is in the study
+    "sampling weights": {"weighted": True},
+    "40 clusters": {"units": "clusters", "frailty": 0.3},
+    "matched pairs": {"units": "pairs", "frailty": 0.6, "confounded": False},
+    "confounding": {"confounded": True},
+}
+# These are crossed with nothing, but for the designs below.
+RARE_KINDS = {
+    "plain": {},
+    "proportional incidence": {"fine_gray": True},
+    "heavy censoring": {"follow_up": 4.0},
+    "one time off the days": {"nudged": True},
+    "each followed briefly": {"longest": 6.0},
+    "rare state": {"icu_use": 0.01},
+    "arm speeds entry": {"arm_entry_ratio": 2.5},
+    "level of 1": {"rare": 1},
+    "level of 3": {"rare": 3},
+    "level of 10": {"rare": 10},
+    "eventless level": {"eventless": "c"},
+    "eventless reference": {"eventless": "a"},
+}
+EVERY_CALL = ("",)
+REGRESSIONS = ("additive test", "fine and gray", "idle ratios", "stay by site")
+WEIGHTED_WAITS = ("weighted waits", "weighted log rank")
+# Further designs, each with the beginnings of the names of its calls.
+NAMED = {
+    ("proportional incidence",): ("fine and gray",),
+    **{("proportional incidence", kind): ("fine and gray from the ward",) for kind in (
+        "censoring by covariate", "late entry", "unequal late entry", "age scale", "sampling weights"
+    )},
+    ("heavy censoring",): ("log rank", "additive"),
+    ("heavy censoring", "age scale"): ("log rank power", "wait on the ward"),
+    ("whole days", "one time off the days"): ("predict", "beds", "wait", "occupation"),
+    ("whole days", "zero-length stays", "returns"): EVERY_CALL,
+    ("whole days", "frailty", "returns"): EVERY_CALL,
+    ("age scale", "each followed briefly"): EVERY_CALL,
+    ("frailty", "returns", "censoring by arm"): EVERY_CALL,
+    ("rare state",): ("stay from", "arms stay alike from"),
+    **{("confounding", "late visits differ", kind): WEIGHTED_WAITS for kind in (
+        "censoring by arm", "censoring by state", "censoring by covariate", "whole days"
+    )},
+    ("confounding", "arm speeds entry"): WEIGHTED_WAITS,
+    ("confounding", "arm speeds entry", "censoring by arm"): WEIGHTED_WAITS,
+    **{(kind,): REGRESSIONS for kind in RARE_KINDS if "level" in kind or "eventless" in kind},
+}  # fmt: skip
+
+# The cells whose coverage or level is found: a call, the number of subjects, and its designs.
+SMALL_STUDIES = [
+    (name, tuple(design.split(" + ")), subjects)
+    for name, subjects, *designs in [
+        ("wait in the ICU", 400, "frailty + returns", "censoring by state + whole days"),
+        ("wait in the ICU", 400, "sampling weights", "40 clusters", "late entry"),
+        ("wait in the ICU", 100, "plain"),
+        ("wait on the ward", 100, "age scale"),
+        ("wait by kind of visit", 400, "frailty"),
+        ("exits from the ICU", 400, "returns + zero-length stays"),
+        ("exit hazards", 400, "semi-Markov"),
+        ("median and mean", 400, "frailty", "rare state"),
+        ("additive model in the ICU", 400, "whole days"),
+        ("additive test", 400, "frailty", "level of 3"),
+        ("log rank in the ICU", 400, "frailty + censoring by arm", "whole days", "matched pairs"),
+        ("log rank in the ICU", 400, "40 clusters", "confounding + sampling weights"),
+        ("log rank on the ward", 100, "age scale", "censoring by arm"),
+        ("gray from the ward", 400, "whole days", "unequal late entry"),
+        ("gray from the ICU", 400, "frailty + returns"),
+        ("fine and gray from the ward", 400, "proportional incidence", "level of 3"),
+        ("fine and gray from the ward", 400, "proportional incidence + unequal late entry"),
+        ("calendar hazards", 400, "returns + zero-length stays"),
+        ("occupation", 400, "frailty + censoring by state", "40 clusters", "late entry"),
+        ("band of equal precision", 400, "whole days"),
+        ("transitions by Titman", 400, "frailty + returns"),
+        ("stay from a landmark", 400, "frailty", "rare state"),
+        ("stay by percentiles", 400, "whole days"),
+        ("stay by bootstrap t", 100, "whole days"),
+        ("visits", 400, "frailty + returns"),
+        ("extra stay", 400, "plain"),
+        ("markov test", 400, "returns"),
+        ("entry by ratio", 400, "whole days"),
+        ("inspected occupation", 400, "plain"),
+        ("arms stay alike from the start", 400, "confounding", "matched pairs"),
+        ("adjusted arms stay alike from a landmark", 400, "confounding + censoring by covariate"),
+        ("stay regression from a landmark", 400, "censoring by covariate"),
+        ("stay by site", 400, "level of 3"),
+        ("curves are alike", 400, "whole days"),
+        ("weighted waits", 400, "confounding + censoring by arm"),
+        ("weighted log rank", 400, "confounding + whole days"),
+        ("known ratios on the waiting clock", 400, "semi-Markov + returns"),
+        ("idle ratios on the calendar", 400, "level of 1", "level of 3", "level of 10"),
+        ("ratio within pairs", 100, "matched pairs"),
+        ("proportionality", 400, "plain", "sampling weights"),
+        ("prediction on the calendar", 400, "plain", "whole days"),
+        ("prediction on the waiting clock", 400, "semi-Markov"),
+        ("predicted stay in a year", 400, "ward empties early"),
+        ("beds", 400, "semi-Markov"),
+    ]
+    for design in designs
+]
+
+
+def design_of(kinds):
+    changes = [(KINDS | RARE_KINDS)[kind] for kind in kinds]
+    return Design(**{name: value for change in changes for name, value in change.items()})
+
+
+def _go_together(first, second):
+    """Not if they change the same thing. Stays of an hour are no stays in whole days."""
+    clash = KINDS[first].keys() & KINDS[second].keys()
+    return not clash and {first, second} != {"short state", "whole days"}
+
+
+def large_cells():
+    """For each design, by its kinds, the names of its calls."""
+    pairs = [pair for pair in combinations(KINDS, 2) if _go_together(*pair)]
+    designs = dict.fromkeys([("plain",), *combinations(KINDS, 1), *pairs], EVERY_CALL) | NAMED
+    return {
+        kinds: [
+            name
+            for name, item in CALLS.items()
+            if name.startswith(starts)
+            and item.suits(design_of(kinds))
+            and (item.paired or len(kinds) == 1 or starts != EVERY_CALL)
+        ]
+        for kinds, starts in designs.items()
+    }
