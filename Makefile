@@ -5,25 +5,31 @@ BIN := $(VENV)/bin
 
 # TESTS narrows a run, as in: make test TESTS=tests/display
 TESTS ?=
+MARKS ?= not slow
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 NEWEST ?= $(shell $(PYTHON) .ci/versions.py newest)
 
-.PHONY: demo test test-versions test-lowest test-newest lint docs api bench studies
+.PHONY: demo test test-slow test-versions test-lowest test-newest lint docs api bench studies
 
 demo: $(VENV)/.extra-plot
 	@$(BIN)/python examples/demo.py
 
 test: $(VENV)/.extra-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(TESTS)
+	$(PYTEST) -m "$(MARKS)" $(TESTS)
+
+# Hypothesis puts its own mark on every property-based test.
+test-slow: $(VENV)/.extra-test
+	$(PYTEST) -m "slow or hypothesis" --hypothesis-profile thorough $(TESTS)
 
 test-versions: test-lowest test-newest
 
 test-lowest:
 	@mkdir -p build
 	$(PYTHON) .ci/versions.py lowest > build/lowest.txt
-	$(MAKE) test VENV=.venv-lowest PINS="--constraint build/lowest.txt"
+	$(MAKE) test MARKS= VENV=.venv-lowest PINS="--constraint build/lowest.txt"
 
 test-newest:
-	$(MAKE) test VENV=.venv-newest PYTHON="$(NEWEST)"
+	$(MAKE) test MARKS= VENV=.venv-newest PYTHON="$(NEWEST)"
 
 lint: $(VENV)/.extra-test $(VENV)/.extra-lint
 	$(BIN)/ruff check .

@@ -1,9 +1,13 @@
 """One call of every method that reads stays, for the rules that must hold in all of them."""
 
+import inspect
+
 import literal
 import polars as pl
 import pytest
 from support import random_subjects
+
+from polars_ms import CoxModel, MultiState
 
 FEW = {"n_resamples": 20}
 CURVES = {
@@ -41,6 +45,52 @@ READERS = {
     "describe": {},
     "follow_up": {"times": [1, 6]},
     "balance": {"group": "stratum", "covariates": "x"},
+}
+
+# The calls of test_invariances.py. A name is a method, and then any words that tell it from others.
+TERMS, ARMS = {"covariates": ["x", "kind"]}, {"group": "arm", "reference": "A"}
+NOW = {"given": "a", "s": 1, "waited": 1}
+TREE = {"a": ["b", "d"], "b": ["c", "e"]}
+INSPECTED = {"tree": TREE, "time": "stop", "status": "found", "times": [2, 5, 8], **FEW}
+OF_A_MODEL = {
+    "hazard_ratios": {},
+    "baseline": {},
+    "proportionality": {},
+    "predict": {"times": [2, 5, 8], "variance": "model", **NOW},
+    "length_of_stay": {"tau": 8, "variance": "model", **NOW},
+    "census": {"times": [0, 2, 5], **NOW},
+    "score": {"times": [4, 7]},
+}
+
+
+def taken(name):
+    method = name.split()[0]
+    owner = CoxModel if method.startswith("cox.") else MultiState
+    return inspect.signature(getattr(owner, method.removeprefix("cox."))).parameters
+
+
+def by_default(method):
+    """With default errors, and with covariates and groups that have levels."""
+    options = READERS[method] | {k: v for k, v in (TERMS | ARMS).items() if k in taken(method)}
+    always_resamples = method in ("entry_probability", "occupation_test", "markov_test")
+    return {k: v for k, v in options.items() if k not in FEW or always_resamples}
+
+
+CALLS = {
+    **{method: by_default(method) for method in READERS},
+    "waiting_time_cdf band": {"state": "a", "band": "hall-wellner", **FEW},
+    "length_of_stay_test adjusted": {"tau": 8, "adjust": TERMS["covariates"], **ARMS},
+    "hazard_ratios waiting": {"clock": "waiting", **TERMS},
+    "propensity_weights": {"group": "arm", **TERMS},
+    "propensity_weights state": {"group": "arm", "state": "b", **TERMS},
+    "censoring_weights": {},
+    "current_status_occupation": INSPECTED,
+    "current_status_entry_probability": {"state": "c", "given": "b", **INSPECTED},
+    **{
+        f"cox.{method} {clock}": {"clock": clock, **TERMS, **options}
+        for method, options in OF_A_MODEL.items()
+        for clock in ("calendar", "waiting")
+    },
 }
 every_curve = pytest.mark.parametrize("method", CURVES)
 every_estimator = pytest.mark.parametrize("method", ESTIMATORS)

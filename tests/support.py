@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from literal import Row, Subject
 
@@ -70,6 +71,12 @@ def cohorts(**options):
         st.integers(0, 10**6),
         st.integers(8, 30),
     )
+
+
+def costly(ratio):
+    """The profile's examples over `ratio`. They come from seeds, so shrinking is off."""
+    examples = settings().max_examples // ratio
+    return settings(max_examples=examples, phases=[Phase.explicit, Phase.generate])
 
 
 def stays(*rows, **columns):

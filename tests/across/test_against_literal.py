@@ -4,8 +4,8 @@ import literal
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import assume, given, settings
-from support import close, cohorts, every_model, quiet, random_subjects, shuffled
+from hypothesis import assume, given
+from support import close, cohorts, costly, every_model, quiet, random_subjects, shuffled
 
 from polars_ms.kernels.calendar import occupation
 from polars_ms.kernels.core import jackknife
@@ -34,6 +34,7 @@ def ours(subjects):
 
 
 @every_model
+@costly(4)
 @given(cohorts(late=True))
 def test_waiting_curves_follow_their_formulas(censoring, model, subjects):
     study, options = (
@@ -67,7 +68,7 @@ def test_visit_and_after_select_visits_but_not_the_censoring_model(visit, after,
 
 @every_model
 @pytest.mark.parametrize("late", [False, True])
-@settings(max_examples=5)
+@costly(4)
 @given(cohorts(late=True), cohorts())
 def test_occupation_and_hazards_follow_their_formulas(censoring, model, late, staggered, together):
     subjects = staggered if late else together
@@ -94,9 +95,10 @@ def test_occupation_and_hazards_follow_their_formulas(censoring, model, late, st
         close(curve["estimate"], np.where(held, hazard, np.nan))
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("method", ["titman", "landmark", "markov"])
-@settings(max_examples=3)  # For each of 21 cases.
+@costly(4)
 @given(cohorts(late=True))
 def test_transition_probabilities_follow_their_formulas(censoring, model, method, subjects):
     study = literal.Study(subjects, **model)
@@ -147,6 +149,7 @@ CURVES = {
 }
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("name", CURVES)
 def test_robust_errors_equal_those_from_nudged_weights(censoring, model, name):

@@ -18,6 +18,7 @@ DISPLAY = {
 }
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from methods import CURVES, READERS, call, cohort, every_curve, every_estimator, every_reader
+from methods import CURVES, call, cohort, every_curve, every_estimator, every_reader
 from polars.testing import assert_frame_equal
 from support import close, quiet, shuffled
 
@@ -17,18 +17,6 @@ DATA = cohort()
 def same(left, right):
     assert len(left)
     assert_frame_equal(left, right, rel_tol=1e-8, abs_tol=1e-10)
-
-
-@every_reader
-def test_row_order_and_splits_change_nothing(method):
-    long = pl.col("stop") - pl.col("start") > 1
-    cut = pl.col("start") + 0.37
-    halves = (
-        DATA.filter(long).with_columns(stop=cut, to_state=None),
-        DATA.filter(long).with_columns(start=cut),
-    )
-    split = pl.concat([DATA.filter(~long), *halves], how="vertical_relaxed")
-    same(call(shuffled(split), method), call(DATA, method))
 
 
 @every_reader
@@ -66,6 +54,7 @@ def test_groups_are_separate_analyses_even_with_null_keys_and_reused_ids(method)
     same(result.filter(site="north").drop("site"), call(other, method))
 
 
+@pytest.mark.slow
 @every_estimator
 @pytest.mark.parametrize("censoring", [None, "km", Censoring(strata="stratum", covariates="x")])
 def test_whole_weights_act_as_copies(method, censoring):
@@ -90,22 +79,6 @@ def test_whole_weights_act_as_copies(method, censoring):
         copied = copied.filter(pl.col("id") < 3000)
     counts = pl.exclude("at_risk", "events", "n", "n_group", "n_reference")
     return same(weighted.select(counts), copied.select(counts))
-
-
-@every_estimator
-@pytest.mark.parametrize("unit", [0.1, 1 / 365.25, 86_400_000])
-def test_the_unit_of_time_changes_no_probability(method, unit):
-    times = {
-        k: v * unit for k, v in READERS[method].items() if k in ("s", "tau", "times", "landmarks")
-    }
-    scaled, plain = (
-        call(DATA.with_columns(pl.col("start", "stop") * unit), method, **times),
-        call(DATA, method),
-    )
-    in_time = ["time", "tau", "rank_lost_at"]
-    if "length_of_stay" in method or method == "waiting_time_summary":
-        in_time += ["estimate", "se", "lower", "upper"]
-    same(scaled.with_columns(pl.col(c) / unit for c in in_time if c in scaled), plain)
 
 
 @every_curve

@@ -16,6 +16,7 @@ COMPOSED, DECOMPOSED = (unicodedata.normalize(form, "Réa") for form in ("NFC", 
 EITHER = pl.when(pl.col("id") % 2 == 0).then(pl.lit(COMPOSED)).otherwise(pl.lit(DECOMPOSED))
 
 
+@pytest.mark.slow
 @quiet
 @every_reader
 @pytest.mark.parametrize("spell", [str.upper, lambda name: f" {name.replace('_', ' ').title()}"])
@@ -68,6 +69,7 @@ def test_so_do_current_status_groups_censoring_strata_and_ids():
         log.ms.from_events(end=2)
 
 
+@pytest.mark.slow
 @quiet
 @every_reader
 @pytest.mark.parametrize("dtype", [pl.String, pl.Categorical, pl.Enum([COMPOSED, DECOMPOSED])])

@@ -19,6 +19,7 @@ def run(*command, **options):
     ).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_and_the_readme_run_from_an_installed_copy_that_holds_its_licences(
     source, tmp_path

@@ -1,15 +1,12 @@
 """Each shared option is in every method where it makes sense, and acts wherever it is taken."""
 
-import inspect
 from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
 import pytest
-from methods import CURVES, ESTIMATORS, READERS, call, cohort
+from methods import CURVES, ESTIMATORS, READERS, call, cohort, taken
 from polars.testing import assert_frame_equal
 from support import quiet
-
-from polars_ms import MultiState
 
 pytestmark = quiet
 DATA = cohort()
@@ -38,15 +35,12 @@ BELONGS_IN = {
 }
 
 
-def taken(method):
-    return inspect.signature(getattr(MultiState, method)).parameters
-
-
 @pytest.mark.parametrize("option", BELONGS_IN)
 def test_an_option_is_in_every_method_where_it_makes_sense(option):
     assert [name for name in BELONGS_IN[option] if option not in taken(name)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", READERS)
 def test_every_option_that_a_method_takes_acts_on_it(method):
     own = {"clock": "waiting"} if method == "hazard_ratios" else {}

@@ -16,6 +16,7 @@ def large():
     return simulate.registry(110_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options", "message"),
     [

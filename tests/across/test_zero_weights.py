@@ -32,6 +32,7 @@ def test_follow_up_ends_with_the_last_subject_of_positive_weight(method):
     assert set(result.select("time", "estimate").rows()) == {(2, 0.5), (5, None)}
 
 
+@pytest.mark.slow
 @every_estimator
 @pytest.mark.parametrize("name", GHOSTS)
 def test_a_subject_of_weight_zero_is_as_if_absent(method, name):

@@ -44,6 +44,7 @@ def client():
         yield connected
 
 
+@pytest.mark.slow
 @quiet
 @every_estimator
 def test_all_work_can_be_sent_to_another_process(method, processes):
@@ -60,6 +61,7 @@ def test_the_bar_shows_only_when_asked_for_or_watched(capsys):
     assert "Resampling" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @quiet
 def test_one_polars_thread_and_collect_all_do_not_hang():
     script = """
@@ -106,6 +108,7 @@ except KeyboardInterrupt:
             child.kill()
 
 
+@pytest.mark.slow
 @quiet
 def test_dask_gives_the_local_result_and_gets_each_groups_arrays_once(client, monkeypatch):
     sent, submit = [], client.submit
@@ -118,6 +121,7 @@ def test_dask_gives_the_local_result_and_gets_each_groups_arrays_once(client, mo
     )
 
 
+@pytest.mark.slow
 @quiet
 def test_dask_survives_the_loss_of_the_worker_that_holds_the_arrays(client):
     pids, killed = client.run(os.getpid), []

@@ -55,6 +55,7 @@ def assert_near_robust(data, method, **options):
     assert gaps.median() < 0.01
 
 
+@pytest.mark.slow
 @both_clocks
 @pytest.mark.parametrize("method", CURVES)
 def test_a_whole_weighted_curve_has_nearly_the_robust_errors(method, days):
@@ -77,6 +78,7 @@ def test_the_options_keep_the_errors_near_the_robust_ones(options):
     assert_near_robust(registry(False), "waiting_time_cdf", **{"state": "ward"} | options)
 
 
+@pytest.mark.slow
 def test_a_coefficients_error_stays_near_the_robust_one_down_to_100_at_risk():
     ms = simulate.registry(6000, days=False, seed=1).ms
     whole = ms.waiting_time_regression("ward", ["age", "arm"]).filter(at_risk=100)

@@ -40,6 +40,7 @@ STAGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STAGES)
 def test_the_fast_path_is_close_to_exact(name):
     data, state = STAGES[name]()

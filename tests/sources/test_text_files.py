@@ -7,7 +7,7 @@ import io
 import polars as pl
 import pytest
 from event_log import EXPECTED, converted, no_warnings, refused, saved, table, text
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 from support import study_file
@@ -219,7 +219,6 @@ def test_a_late_fault_is_named_by_its_line(tmp_path, monkeypatch):
     assert table(saved(tmp_path, content + "1,Réa\n", "cp1252"))["y"][-1] == "Réa"
 
 
-@settings(max_examples=60)
 @given(
     st.lists(st.tuples(*[st.text('aé病,"\n', max_size=5)] * 2), min_size=1, max_size=12),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
@@ -241,7 +240,6 @@ SPELLINGS = [
 ]
 
 
-@settings(max_examples=80)
 @given(st.one_of(st.lists(st.sampled_from(s), min_size=1, max_size=5) for s in SPELLINGS))
 def test_typing_by_blocks_agrees_with_typing_the_whole_column(tmp_path, values):
     whole = pl.Series("x", [None if v in ("", "NA") else v for v in values], pl.String)

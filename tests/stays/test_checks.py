@@ -5,7 +5,7 @@ import math
 
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from methods import cohort
 from support import quiet, shuffled, stays
@@ -43,7 +43,6 @@ def test_a_long_stay_overlaps_all_that_it_covers():
 
 
 @quiet
-@settings(max_examples=60)
 @given(
     st.integers(0, 19),
     st.sampled_from(["id", "from_state", "to_state", "start", "stop"]),

@@ -5,11 +5,11 @@ from operator import methodcaller
 import literal
 import polars as pl
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from methods import cohort
 from splits import assert_as_in_memory, cut, each_alone
-from support import MODELS, random_subjects, shuffled, stays
+from support import MODELS, costly, random_subjects, shuffled, stays
 
 from polars_ms import partitioned, simulate
 from polars_ms.engine.partitions import passes
@@ -52,14 +52,16 @@ def study(seed, n=60, step=1.0, late=False):
     return shuffled(frame.with_columns(site=pl.col("id") % 5 // 3, arm=pl.col("id") // 2 % 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "own"), CURVES + OTHERS)
-@settings(max_examples=3, phases=[Phase.generate])
+@costly(8)
 @given(seed=st.integers(0, 10**6), late=st.booleans(), shared=SHARED)
 def test_estimates_errors_and_warnings_do_not_depend_on_the_split(method, own, seed, late, shared):
     options = own | {k: v for k, v in shared.items() if k != "times" or (method, own) in CURVES}
     assert_as_in_memory(cut(study(seed, late=late), 2, seed), methodcaller(method, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [None, "site"])
 @pytest.mark.parametrize(
     ("method", "options"),
@@ -85,6 +87,7 @@ def test_check_counts_rows_through_the_partitions_in_order():
     assert {"stop_before_start", "undeclared_transition"} <= set(found["problem"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0.1, 1 / 365.25, 86_400])
 @pytest.mark.parametrize("method", ["waiting_time_cdf", "state_occupation"])
 def test_any_lattice_is_found_whatever_its_rounding_errors(method, step):
@@ -93,6 +96,7 @@ def test_any_lattice_is_found_whatever_its_rounding_errors(method, step):
     assert len(assert_as_in_memory(cut(frame), methodcaller(method)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "query",
     [

@@ -14,7 +14,7 @@ from support import quiet, refused, shuffled
 
 from polars_ms import partitioned, split_by_subject
 
-pytestmark = quiet
+pytestmark = [quiet, pytest.mark.slow]
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
 CDF = methodcaller("waiting_time_cdf", "a", by="stratum", cluster="family")
 

@@ -66,6 +66,7 @@ def test_with_equal_weights_the_default_never_exceeds_the_classical_statistic(se
     assert result["statistic"].item() <= classical_statistic(data) + 1e-9
 
 
+@pytest.mark.slow
 @quiet
 @every_model
 @pytest.mark.parametrize("n", [40, 180])

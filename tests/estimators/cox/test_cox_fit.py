@@ -164,6 +164,7 @@ def test_clean_data_draw_no_warning_and_limits_follow_the_level():
     assert bare.select("se", "lower", "p_value").null_count().row(0) == (26, 26, 26)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize(
     "options",

@@ -5,7 +5,7 @@ import literal_cox
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from methods import cohort
 from polars.testing import assert_frame_equal
 from support import close, cohorts, quiet, random_subjects, refused, stays, strict, warned
@@ -38,7 +38,6 @@ def hazards_of(model, x):
     }
 
 
-@settings(max_examples=6)
 @given(cohorts())
 def test_without_covariates_the_prediction_is_state_occupation(subjects):
     data = literal.frame([s for s in subjects if s.rows[0].state == "a"])

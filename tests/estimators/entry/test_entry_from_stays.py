@@ -25,6 +25,7 @@ def first_entry(subject, state, after):
     return next((time for name, time in rest if name == state), math.inf)
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize(
     ("state", "after"), [("c", "b"), ("a", "b"), ("b", "b"), ("d", "c"), ("b", None), ("e", None)]
