@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -17,6 +17,7 @@ from polars_ms.inference.settings import Inference
 from polars_ms.kernels.core.arrays import Floats, Ints, slices
 from polars_ms.kernels.core.histories import (
     MERGE_OVERVIEWS,
+    Beginnings,
     CensoringTerms,
     Histories,
     Overview,
@@ -30,7 +31,9 @@ from polars_ms.stays.covariates import code_covariates
 from polars_ms.stays.groups import add_counts, number_study_groups
 from polars_ms.stays.labels import warn_of_labels
 from polars_ms.stays.prepare import Stays
-from polars_ms.totals import Later, later
+from polars_ms.totals import Later, in_turn, later
+
+Counted = TypeVar("Counted", Tally, Beginnings)
 
 _PACK_ROWS = 2**16
 _FEWER_GROUPS = "Check that the column holds groups rather than ids, or pool small groups."
@@ -183,13 +186,28 @@ class SpellTable:
                 if name in spells
             },
         )
-        self._tally = later(partial(self._count, spells), add_counts).then(_as_tally)
+        counts = later(partial(self._count, spells), in_turn(add_counts, _add_beginnings))
+        self._tally = counts.then(lambda both: _as_tally(both[0]))
+        self._begun = None
+        if self._may_cancel:
+            self._begun = counts.then(lambda both: _as_beginnings(both[1], study.stays))
 
-    def _count(self, spells: pl.DataFrame) -> pl.DataFrame:
+    @property
+    def _may_cancel(self) -> bool:
+        roles = self._study.stays.roles
+        modelled = self._study.options.censoring is not None and self._spells.shift is not None
+        return modelled and not (roles.censoring_strata or roles.censoring_covariates)
+
+    def _count(self, spells: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
         keys = ["state", *["group"] * (self._study.n_groups > 1)]
         if (has_weight := self._study.has_weight(spells["place"])) is not None:
             spells, keys = spells.with_columns(has_weight=has_weight), [*keys, "has_weight"]
-        return tally(spells.lazy(), keys).collect()
+        counts, begun = tally(spells.lazy(), keys), pl.LazyFrame()
+        if self._may_cancel:
+            first = self._study.stays.rows["first"].gather(spells["place"])
+            visits = spells.with_columns(first=first).lazy().filter("opens")
+            begun = _beginnings(visits if has_weight is None else visits.filter("has_weight"))
+        return counts.collect(), begun.collect()
 
     def places(self, groups: slice) -> slice:
         return _run_of(self._spells.segment, groups)
@@ -201,7 +219,28 @@ class SpellTable:
         if groups.start:
             row = spells.row - int(self._study.bounds[groups.start])
             spells = replace(spells, row=row, segment=spells.segment - groups.start)
-        return Sample(histories, spells, self._tally.then(partial(_tally_of, groups)))
+        begun = self._begun and self._begun.then(partial(_part_of, groups))
+        return Sample(histories, spells, self._tally.then(partial(_part_of, groups)), begun)
+
+
+def _beginnings(visits: pl.LazyFrame) -> pl.LazyFrame:
+    return visits.group_by("group", "state").agg(
+        pl.all("first"), earliest=pl.min("shift"), latest=pl.max("shift")
+    )
+
+
+def _add_beginnings(*tables: pl.DataFrame) -> pl.DataFrame:
+    if (both := pl.concat(tables)).is_empty():
+        return both
+    return both.group_by("group", "state").agg(
+        pl.all("first"), pl.min("earliest"), pl.max("latest")
+    )
+
+
+def _as_beginnings(table: pl.DataFrame, stays: Stays) -> Beginnings:
+    table = table.sort("group")
+    together = table["first"] & (table["latest"] - table["earliest"] <= stays.rounding.tolerance)
+    return Beginnings(_codes(table["group"]), table["state"].to_numpy(), together.to_numpy())
 
 
 def _as_tally(counts: pl.DataFrame) -> Tally:
@@ -216,7 +255,7 @@ def _as_tally(counts: pl.DataFrame) -> Tally:
     return Tally(_codes(counts["group"]), *columns)
 
 
-def _tally_of(groups: slice, whole: Tally) -> Tally:
+def _part_of(groups: slice, whole: Counted) -> Counted:
     counts = whole.take(_run_of(whole.segment, groups))
     return replace(counts, segment=counts.segment - groups.start) if groups.start else counts
 

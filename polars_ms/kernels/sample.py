@@ -1,11 +1,11 @@
 """What one job reads, ready to send to a worker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from polars_ms.kernels.censoring.aalen import AalenModel
 from polars_ms.kernels.censoring.kaplan_meier import KaplanMeierModel
 from polars_ms.kernels.censoring.weights import Weighting
-from polars_ms.kernels.core.histories import Histories, Spells, Tally
+from polars_ms.kernels.core.histories import Beginnings, Histories, Spells, Tally
 from polars_ms.totals import Later
 
 
@@ -16,6 +16,12 @@ class Sample:
     histories: Histories
     spells: Spells
     counted: Later[Tally]
+    begun: Later[Beginnings] | None = (
+        None  # If the censoring model is one whose weights can cancel.
+    )
+
+    def without_censoring_model(self) -> "Sample":
+        return replace(self, histories=replace(self.histories, censoring=None))
 
     @property
     def tally(self) -> Tally:

@@ -33,7 +33,7 @@ from polars_ms.kernels.censoring.weights import Weighting
 from polars_ms.kernels.core.counts import follow_up
 from polars_ms.kernels.sample import Sample, weighting_for
 from polars_ms.options import Options
-from polars_ms.stays.at_risk.spells import calendar_spells
+from polars_ms.stays.at_risk.spells import calendar_spells, with_moves_of
 from polars_ms.stays.columns import find_roles
 from polars_ms.stays.prepare import Stays
 from polars_ms.stays.states import Graph
@@ -44,11 +44,12 @@ def nelson_aalen(frame: pl.LazyFrame, options: Options) -> pl.LazyFrame:
     keys = ["from_state", "to_state"]
 
     def analyse(stays: Stays) -> pl.DataFrame:
-        stages, moves = stages_by_destination(stays.graph, None)
-        spells, labels = calendar_spells(stays), label_table(keys, moves)
-        return exit_table(
-            Study(stays, options), spells, stages, labels, partial(_hazards, stays.graph)
-        )
+        spells = calendar_spells(stays)
+        moved = with_moves_of(spells, stays.graph)
+        study = Study(stays, options)
+        stages, moves = stages_by_destination(moved.get(), None)
+        labels = label_table(keys, moves)
+        return exit_table(study, spells, stages, labels, partial(_hazards, stays.graph))
 
     columns = curve_columns(options.inference, *keys)
     return estimate(frame, find_roles(frame, options), columns, analyse)

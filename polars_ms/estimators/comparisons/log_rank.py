@@ -13,8 +13,9 @@ from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import SpellTable, Study
 from polars_ms.errors import Note
 from polars_ms.estimators.comparisons.cells import Cells, Comparison
+from polars_ms.estimators.waiting.cancelling import with_needed_weights
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
-from polars_ms.estimators.waiting.stages import Stage, whole_stages
+from polars_ms.estimators.waiting.stages import Stage, resolve, whole_stages
 from polars_ms.estimators.waiting.visit_groups import VisitGroups
 from polars_ms.inference.clusters import lone_cells, nested
 from polars_ms.inference.influence import require_affordable
@@ -54,7 +55,7 @@ def waiting_test(
     how = options.inference
     if how.variance is None:
         raise ValueError("A test needs a variance. Leave out variance=None.")
-    resamples = _resamples(how, options.censoring is not None)
+    resamples = resolve(options).variance == "bootstrap"
 
     def analyse(stays: Stays) -> pl.DataFrame:
         study, kinds = Study(stays, options), VisitGroups(stays, visits)
@@ -72,7 +73,8 @@ def waiting_test(
             text = "Data that hold a single group say nothing of a difference, and were left out."
             alone = np.flatnonzero(np.bincount(cells.stratum, n_arms[run])[cells.stratum] == 1)
             lacking += [Note("one arm", text, run.start + int(cell)) for cell in alone]
-            jobs.append(study.job(run, _test, stages, cells, sample, how))
+            work = partial(with_needed_weights, partial(_test, cells, resamples), one_test=True)
+            jobs.append(study.job(run, work, stages, sample, how))
         comparison.strata.warn(lacking)
         parts = study.groups.run(jobs if stages else [], options, resamples=resamples)
         return kinds.seen_only(comparison.strata.table(parts, labels))
@@ -128,10 +130,6 @@ def _log_rank(
     return LogRank(sums, stage.series(spells.to) >= 0)
 
 
-def _resamples(how: Inference, weighted: bool) -> bool:
-    return how.resolved(weighted=weighted).variance == "bootstrap"
-
-
 def _robust(scores: LogRank, weights: Weights) -> tuple[Floats, float]:
     """The covariance, and the mean concentration of the arms' influences."""
     covariance, fourth = weights.histories.over_units(
@@ -142,7 +140,7 @@ def _robust(scores: LogRank, weights: Weights) -> tuple[Floats, float]:
 
 
 def _covariances(
-    scores: LogRank, weights: Weights, cells: Cells, how: Inference, runner: Runner
+    scores: LogRank, weights: Weights, cells: Cells, resamples: bool, how: Inference, runner: Runner
 ) -> tuple[list[Floats], float, list[Note]]:
     """Of those of the highest rank, the test uses the one that gives the smallest statistic.
 
@@ -153,10 +151,10 @@ def _covariances(
     sums, histories, auto = scores.sums, weights.histories, how.variance == "auto"
     weighted = isinstance(weights, CensoringWeights)
     under_null = branch(partial(scores.null_moments, weights))
-    if auto and not weighted and independent_visits(histories, sums.spells):
+    if auto and not (weighted or resamples) and independent_visits(histories, sums.spells):
         return [under_null.get()[0]], 0.0, []
     found, concentration = [], 0.0
-    if resamples := _resamples(how, weighted):
+    if resamples:
         size, pools = (2 * sums.grid.size * cells.n_arms, sums.cost), cells.pools(histories)
         bootstrap = Bootstrap.of(scores, sums.weighting, size, how.seed, runner, pools)
         found.append(np.cov(bootstrap.draws(how.quantile_resamples)))
@@ -183,8 +181,9 @@ def _covariances(
 
 
 def _test(
-    stages: Sequence[Stage],
     cells: Cells,
+    resamples: bool,
+    stages: Sequence[Stage],
     sample: Sample,
     how: Inference,
     runner: Runner,
@@ -193,7 +192,6 @@ def _test(
 
     weighting, histories = weighting_for(sample.histories), sample.histories
     kernels = [_log_rank(weighting, stage, cells, sample, how.exact) for stage in stages]
-    resamples = _resamples(how, histories.censoring is not None)
     passes = how.quantile_resamples * len(stages) if resamples else cells.n_arms
     require_affordable(weighting, max(kernel.sums.cost for kernel in kernels), passes)
     weights = weighting.observed()
@@ -206,7 +204,9 @@ def _test(
             extremes = branch(partial(extreme_weight_notes, weights, kernel.sums))
             short = branch(partial(short_follow_up_notes, weights, stage, sample, pooled=True))
             score = kernel.scores(weights)[:, 0]
-            covariances, concentration, doubts = _covariances(kernel, weights, cells, how, runner)
+            covariances, concentration, doubts = _covariances(
+                kernel, weights, cells, resamples, how, runner
+            )
             notes += extremes.get() + doubts + short.get()
             standards = (whitening(covariance, size) for covariance in covariances)
             if tests := [(s.shape[1], np.square(score @ s).sum()) for s in standards if s.shape[1]]:
@@ -215,7 +215,7 @@ def _test(
             elif stage.expected or (sample.tally.state == stage.state).any():
                 text = f"In {stage.title}, too few events happen while two groups are at risk."
                 notes.append(Note(f"nothing to test in {stage.state}", text, whole_test=True))
-        row = {"group": 0, "label": place, "statistic": statistic, "df": df}
+        row = {"group": 0, "label": stage.labels[0], "statistic": statistic, "df": df}
         row["p_value"] = chdtrc(df, statistic)
         return Result([{name: np.array(value) for name, value in row.items()}], notes)
 

@@ -24,7 +24,7 @@ from polars_ms.kernels.core.histories import Spells
 from polars_ms.kernels.risk_sets.sums import RiskSums, Summands
 from polars_ms.kernels.sample import Sample, weighting_for
 from polars_ms.options import Options
-from polars_ms.stays.at_risk.spells import calendar_spells
+from polars_ms.stays.at_risk.spells import calendar_spells, with_moves_of
 from polars_ms.stays.columns import find_roles
 from polars_ms.stays.prepare import Stays
 from polars_ms.stays.states import Graph
@@ -42,13 +42,13 @@ def markov_test(
         raise ValueError(f"There are {len(landmarks):,} landmarks. The limit is {MAX_LANDMARKS}.")
 
     def analyse(stays: Stays) -> pl.DataFrame:
-        study, graph = Study(stays, options), stays.graph
+        study, spells = Study(stays, options), calendar_spells(stays)
         if (
             landmarks is not None
             and not stays.rows.select((pl.col("stop") > landmarks[0]).any()).item()
         ):
             raise DataError("Every landmark is past the end of follow-up. Choose earlier ones.")
-        table = SpellTable(study, calendar_spells(stays))
+        table, graph = SpellTable(study, spells), with_moves_of(spells, stays.graph).get()
         jobs = [
             study.job(g, _test, graph, landmarks, table.sample(g), options.inference)
             for g in study.packs(together=False)

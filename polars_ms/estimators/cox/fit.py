@@ -88,7 +88,7 @@ class CoxStudy:
             segment=stratum,
             **{name: spells[name].to_numpy() for name in columns},
         )
-        self.layout = find_layout(formula, stays.graph, rows, self._spells.to)
+        self.layout = find_layout(formula, stays.graph, rows, spells)
         working = {item.name: name for name, item in formula.covariates.items()}
         self._terms = []  # For all rows, as then a column of floats needs no copy.
         for term in self.layout.terms:

@@ -2,16 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
-import numpy as np
 import polars as pl
 
 from polars_ms.errors import DataError, listed, quoted
 from polars_ms.estimators.cox.formula import Formula, Move, as_key, title
-from polars_ms.kernels.core.arrays import Ints
 from polars_ms.limits import require_few
-from polars_ms.stays.at_risk.spells import is_any
+from polars_ms.stays.at_risk.spells import is_any, with_moves_of
 from polars_ms.stays.checks import covariate_faults, list_faults, refuse
 from polars_ms.stays.columns import is_categorical
 from polars_ms.stays.covariates import NO_STATE, find_levels, require_few_terms
@@ -87,11 +85,6 @@ class Layout:
         return [members for members, _ in sets]
 
 
-def _moves_seen(state: Ints, to: Ints, n_states: int) -> set[tuple[int, int]]:
-    cells = np.flatnonzero(np.bincount((state.astype(np.intp) * n_states + to)[to >= 0]))
-    return {divmod(cell, n_states) for cell in cells.tolist()}
-
-
 def _require_known(formula: Formula, moves: Sequence[Move]) -> None:
     known = set(map(as_key, moves))
     shared = [move for sets in formula.shared.values() for own in sets for move in own]
@@ -109,18 +102,17 @@ def _require_ways_in(terms: Iterable[Term]) -> None:
         raise DataError("'previous_state' is constant, as each state has one way in. Leave it out.")
 
 
-def find_layout(formula: Formula, graph: Graph, rows: pl.DataFrame, to: Ints) -> Layout:
-    """`rows` are those of the spells, with their `state` and covariates, and `to` their ends.
+def find_layout(formula: Formula, graph: Graph, rows: pl.DataFrame, spells: pl.DataFrame) -> Layout:
+    """`rows` are those of the spells, with their `state` and covariates.
 
     A covariate is read only in the states whose exits use it. It may be null elsewhere.
     """
-    # On the calendar, the moves of one instant can add up to one that no row makes.
-    seen = later(partial(_moves_seen, rows["state"].to_numpy(), to, len(graph.names)), set.union)
+    moved = with_moves_of(spells, graph)
     if "previous_state" in formula.covariates:
         before = later(
             rows.lazy().select("state", "previous_state").unique().collect, distinct_rows
         )
-    pairs = sorted(seen.get() | set(graph.edges))
+    pairs = moved.get().edges
     moves = [(graph.names[source], graph.names[target]) for source, target in pairs]
     _require_known(formula, moves)
 

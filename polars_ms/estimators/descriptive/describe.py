@@ -9,6 +9,7 @@ from polars_ms.codes import CENSORED
 from polars_ms.engine.columns import COUNT, FLOAT, TEXT
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import SpellTable, Study
+from polars_ms.estimators.waiting.cancelling import with_needed_weights
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
 from polars_ms.estimators.waiting.stages import Stage, exit_curves
 from polars_ms.estimators.waiting.truncation import truncation_notes
@@ -34,9 +35,9 @@ def describe(frame: pl.LazyFrame, visits: Visits, options: Options) -> pl.LazyFr
     def analyse(stays: Stays) -> pl.DataFrame:
         study, kinds = Study(stays, options), VisitGroups(stays, visits)
         stages, labels = kinds.by_state(visits.states)
-        table = SpellTable(study, kinds.spells)
+        table, how = SpellTable(study, kinds.spells), Inference(variance=None)
         jobs = [
-            study.job(groups, _describe, stages, table.sample(groups))
+            study.job(groups, with_needed_weights, _describe, stages, table.sample(groups), how)
             for groups in study.packs(together=True)
         ]
         parts = study.groups.run(jobs, options, resamples=False)
@@ -55,10 +56,10 @@ def _count(own: Sample) -> tuple[Ints, ...]:
     return tuple(np.bincount(spells.segment[x], minlength=histories.n_groups) for x in marks)
 
 
-def _describe(stages: Sequence[Stage], sample: Sample, runner: Runner) -> Result:
+def _describe(stages: Sequence[Stage], sample: Sample, how: Inference, runner: Runner) -> Result:
     weighting, groups = weighting_for(sample.histories), np.arange(sample.histories.n_groups)
     curve_sets = [exit_curves(weighting, stage, sample, "cdf", exact=False) for stage in stages]
-    require_affordable_curves(weighting, curve_sets, Inference(variance=None))
+    require_affordable_curves(weighting, curve_sets, how)
     weights, shares = weighting.observed(), np.array([*_QUARTILES.values()])
 
     def of(place: int) -> Result:

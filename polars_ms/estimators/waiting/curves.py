@@ -12,6 +12,7 @@ from polars_ms.engine.columns import curve_columns, label_table
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import Study
 from polars_ms.errors import Note
+from polars_ms.estimators.waiting.cancelling import with_needed_weights
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
 from polars_ms.estimators.waiting.stages import (
     Kind,
@@ -47,7 +48,10 @@ def waiting_curves(
         else:
             stages, moves = stages_by_destination(stays.graph, visits.states)
             labels = label_table(keys, moves)
-        kinds, work = VisitGroups(stays, visits), partial(_curves, kind)
+        kinds, work = (
+            VisitGroups(stays, visits),
+            partial(with_needed_weights, partial(_curves, kind)),
+        )
         study = Study(stays, options)
         return kinds.seen_only(exit_table(study, kinds.spells, *kinds.split(stages, labels), work))
 

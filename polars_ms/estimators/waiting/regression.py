@@ -15,8 +15,9 @@ from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import SpellTable, Study, matrix
 from polars_ms.errors import DataError, Note, counted, listed, quoted
 from polars_ms.estimators.comparisons.log_rank import independent_visits
+from polars_ms.estimators.waiting.cancelling import weights_cancel
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
-from polars_ms.estimators.waiting.stages import Stage, exit_counts, whole_stages
+from polars_ms.estimators.waiting.stages import Stage, exit_counts, resolve, whole_stages
 from polars_ms.estimators.waiting.truncation import truncation_notes
 from polars_ms.estimators.waiting.visit_groups import VisitGroups
 from polars_ms.inference.closed_forms import backward_passes
@@ -43,6 +44,7 @@ from polars_ms.stays.prepare import Stays
 
 # Stays times distinct products of terms. Each takes 8 bytes, a few times over.
 MAX_PRODUCTS = 3e8
+_FEW_EXITS_LOST = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,9 @@ class _Data:
 
 def regression(frame: pl.LazyFrame, formula: Formula, options: Options) -> pl.LazyFrame:
     columns = curve_columns(options.inference, "state", "term", rank_lost_at=FLOAT)
-    return _plan(frame, formula, options, columns, _coefficients)
+    return _plan(
+        frame, formula, replace(options, inference=resolve(options)), columns, _coefficients
+    )
 
 
 def regression_test(frame: pl.LazyFrame, formula: Formula, options: Options) -> pl.LazyFrame:
@@ -122,6 +126,8 @@ def _plan(
         for stage, groups in product(split, study.packs(together=False)):
             table, terms, sources, values = designs[stage.name]
             sample = table.sample(groups)
+            if weights_cancel(stage, sample):
+                sample = sample.without_censoring_model()
             if (mine := sample.spells.state == stage.state).any() or stage.expected:
                 own = values[table.places(groups)].compress(mine, axis=0)
                 adjusts = "entry_time" in terms
@@ -235,7 +241,8 @@ def _prepare(
     record = Record(data.sample.tally)
     if not full.all():
         last = int(np.flatnonzero(full).max())
-        left_out = counted(int((~full[kernel.slot - 1]).sum()), "exit")
+        lost = ~full[kernel.slot - 1]
+        left_out = counted(int(lost.sum()), "exit")
         text = f"In {stage.title} the risk set lacks full rank at wait {waits[full.argmin()]:g}"
         if last + 1 < len(full):
             end, finished = waits[[last + 1]] - 2 * weighting.histories.tolerance, np.array([False])
@@ -243,10 +250,10 @@ def _prepare(
                 moments = record.moments(1).time
                 end = moments[moments <= end[0]][-1:]
             text += f", and estimation stops at {waits[last + 1]:g}"
-        if (
-            not how.times
-            or waits[full.argmin()] <= how.last_time_needed + weighting.histories.tolerance
-        ):
+        first = waits[full.argmin()] - weighting.histories.tolerance
+        # The rank is always lost in the end, as the last few at risk come to be alike.
+        in_tail = full[: last + 1].all() and lost.mean() < _FEW_EXITS_LOST
+        if first <= how.last_time_needed if how.times else not in_tail:
             notes.append(Note(f"rank in {stage.state}", f"{text}. That leaves out {left_out}."))
     counts = partial(exit_counts, stage, data.sample.tally, weighting.histories.tolerance)
     curves = CurveSet(kernel, stage.labels, "identity", end, counts, finished=finished)
@@ -261,11 +268,8 @@ def _classical(data: _Data) -> bool:
 
 
 def _coefficients(data: _Data, how: Inference, runner: Runner) -> Result:
-    weighting, weighted = (
-        weighting_for(data.sample.histories),
-        data.sample.histories.censoring is not None,
-    )
-    how = how.resolved(weighted=weighted)
+    weighting = weighting_for(data.sample.histories)
+    weighted = data.sample.histories.censoring is not None
     prepared, notes = _prepare(weighting, data, how)
     if prepared is None:
         time = np.array(how.times or [0.0])

@@ -1,7 +1,7 @@
 """Curves of leaving a state, on either clock."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -52,7 +52,7 @@ class Stage:
         def own(table: Moves) -> Moves:
             return table if (mine := table.state == self.state).all() else table.take(mine)
 
-        return Sample(sample.histories, own(sample.spells), sample.counted.then(own))
+        return replace(sample, spells=own(sample.spells), counted=sample.counted.then(own))
 
     def absent_notes(self, end: Floats) -> list[Note]:
         text = f"There is no visit to {self.title} to estimate from."

@@ -12,6 +12,7 @@ from polars_ms.engine.columns import ESTIMATE, FLOAT, TEXT
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import SpellTable, Study
 from polars_ms.errors import Note
+from polars_ms.estimators.waiting.cancelling import with_needed_weights
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
 from polars_ms.estimators.waiting.stages import Stage, exit_curves, resolve
 from polars_ms.estimators.waiting.truncation import truncation_notes
@@ -54,9 +55,9 @@ def waiting_summary(
     def analyse(stays: Stays) -> pl.DataFrame:
         study, kinds = Study(stays, options), VisitGroups(stays, visits)
         stages, labels = kinds.by_state(visits.states)
-        table = SpellTable(study, kinds.spells)
+        table, work = SpellTable(study, kinds.spells), partial(_summarise, request)
         jobs = [
-            study.job(groups, _summarise, stages, request, table.sample(groups), how)
+            study.job(groups, with_needed_weights, work, stages, table.sample(groups), how)
             for groups in study.packs(together=False)
         ]
         labels = labels.join(
@@ -132,8 +133,8 @@ def _from_draws(draws: Floats, level: float) -> Floats:
 
 
 def _summarise(
-    stages: Sequence[Stage],
     request: Request,
+    stages: Sequence[Stage],
     sample: Sample,
     how: Inference,
     runner: Runner,

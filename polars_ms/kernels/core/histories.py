@@ -176,4 +176,13 @@ class Tally(_Table):
         return self if self.has_weight is None else self.take(self.has_weight)
 
 
+@dataclass(frozen=True, eq=False)
+class Beginnings(_Table):
+    """For each group and stage with visits: whether all are first stays that began together."""
+
+    segment: Ints
+    state: Ints
+    together: Bools
+
+
 Moves = TypeVar("Moves", Spells, Tally)

@@ -6,9 +6,10 @@ very start of its clock, so that an event at that instant counts. `place` is its
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import polars as pl
 
 from polars_ms.argument_types import States
@@ -17,7 +18,8 @@ from polars_ms.options import Options
 from polars_ms.stays.findings import report
 from polars_ms.stays.ordering import IS_LAST, STATE_AFTER
 from polars_ms.stays.prepare import Stays
-from polars_ms.stays.states import state_names
+from polars_ms.stays.states import Graph, state_names
+from polars_ms.totals import Later, later
 
 _PLACE = pl.int_range(pl.len(), dtype=pl.UInt32)
 OPENS_VISIT = (pl.col("to") != SPLIT).shift(fill_value=True)
@@ -157,6 +159,18 @@ def calendar_spells(stays: Stays) -> pl.DataFrame:
         .with_columns(first=pl.col("subject").ne_missing(pl.col("subject").shift()))
         .drop("subject")
     )
+
+
+def with_moves_of(spells: pl.DataFrame, graph: Graph) -> Later[Graph]:
+    """On the calendar, the moves of one instant can add up to one that no row makes."""
+
+    def moves() -> set[tuple[int, int]]:
+        n = len(graph.names)
+        state, to = spells["state"].to_numpy(), spells["to"].to_numpy()
+        cells = np.flatnonzero(np.bincount((state.astype(np.intp) * n + to)[to >= 0]))
+        return {divmod(cell, n) for cell in cells.tolist()} | set(graph.edges)
+
+    return later(moves, set.union).then(lambda edges: replace(graph, edges=tuple(sorted(edges))))
 
 
 def spells_after(spells: pl.DataFrame, s: float) -> pl.DataFrame:

@@ -1,8 +1,9 @@
 """Gray's test that groups have the same cumulative incidence of an exit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -14,6 +15,7 @@ from polars_ms.errors import Note
 from polars_ms.estimators.comparisons.cells import Cells, Comparison
 from polars_ms.estimators.comparisons.incidence.exits import Exit, ExitSets, find_exits
 from polars_ms.estimators.comparisons.log_rank import independent_visits, with_arms
+from polars_ms.estimators.waiting.cancelling import with_needed_weights
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
 from polars_ms.estimators.waiting.stages import Stage, resolve
 from polars_ms.estimators.waiting.truncation import truncation_notes
@@ -62,11 +64,12 @@ def incidence_test(
         stages, labels = kinds.split(states, label_table(["state", "to_state"], names))
         spells, levels = with_arms(stays, kinds.spells, stages)
         comparison, table = Comparison(study, levels), SpellTable(study, spells)
-        asked, jobs, lacking = [(stage, exits_of[stage.name]) for stage in stages], [], []
+        jobs, lacking = [], []
         for run in comparison.runs:
             cells, sample = comparison.cells(run), table.sample(run, shared_clusters=True)
             lacking += _lacking_notes(cells, sample, run.start)
-            jobs.append(study.job(run, _test, asked, cells, sample, how))
+            work = partial(with_needed_weights, partial(_test, exits_of, cells), one_test=True)
+            jobs.append(study.job(run, work, stages, sample, how))
         comparison.strata.warn(lacking)
         parts = study.groups.run(
             jobs if stages else [], options, resamples=how.variance == "bootstrap"
@@ -126,8 +129,9 @@ def _covariances(
 
 
 def _test(
-    asked: Sequence[tuple[Stage, Sequence[Exit]]],
+    exits_of: Mapping[str, Sequence[Exit]],
     cells: Cells,
+    stages: Sequence[Stage],
     sample: Sample,
     how: Inference,
     runner: Runner,
@@ -135,6 +139,7 @@ def _test(
     from scipy.special import chdtrc
 
     weighting, histories = weighting_for(sample.histories), sample.histories
+    asked = [(stage, exits_of[stage.name]) for stage in stages]
     all_sums = [_risk_sums(weighting, stage.select(sample), cells, how.exact) for stage, _ in asked]
     passes = how.quantile_resamples if how.variance == "bootstrap" else cells.n_arms
     tests = sum(len(exits) for _, exits in asked)
