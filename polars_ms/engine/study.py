@@ -28,6 +28,7 @@ from polars_ms.kernels.sample import Sample
 from polars_ms.options import Options
 from polars_ms.stays.at_risk.risk_sets import tally
 from polars_ms.stays.covariates import code_covariates
+from polars_ms.stays.entry_weights import warn_of_weights_from_entry
 from polars_ms.stays.groups import add_counts, number_study_groups
 from polars_ms.stays.labels import warn_of_labels
 from polars_ms.stays.prepare import Stays
@@ -70,6 +71,11 @@ class Study:
             name: rows[name].to_numpy() for name in ("first", "state", "to", "start", "stop")
         }
         self._weight = None if roles.weights is None else rows["weight"].to_numpy()
+        self._censoring_weight = None
+        if options.censoring is not None and roles.censoring_weights is not None:
+            self._censoring_weight = rows["censoring_weight"].to_numpy()
+        elif options.censoring is not None and roles.weights is not None:
+            warn_of_weights_from_entry(rows, roles.weights)
         self._clusters = None if roles.cluster is None else Clusters.of(rows, roles.cluster)
         self._stratum, self._n_strata, self._covariates = None, 1, None
         if roles.censoring_strata:
@@ -109,6 +115,7 @@ class Study:
         if self._clusters is not None:
             unit, spanning = self._clusters.units(rows, first, group, groups, shared_clusters)
         terms = None
+        fitting = None if self._censoring_weight is None else self._censoring_weight[rows][first]
         if (censoring := self.options.censoring) is not None:
             stratum = None if self._stratum is None else self._stratum[rows]
             covariates = None if self._covariates is None else self._covariates[rows]
@@ -119,9 +126,10 @@ class Study:
                 self._n_strata,
                 covariates,
                 censoring.max_weight,
+                fitting,
             )
         weight = np.ones(len(unit)) if self._weight is None else self._weight[rows][first]
-        overview = partial(_overview, columns, group, weight, unit, n_groups)
+        overview = partial(_overview, columns, group, weight, fitting, unit, n_groups)
         return Histories(
             **columns,
             group=group,
@@ -145,7 +153,12 @@ class Study:
 
 
 def _overview(
-    columns: Mapping[str, NDArray[Any]], group: Ints, weight: Floats, unit: Ints, n_groups: int
+    columns: Mapping[str, NDArray[Any]],
+    group: Ints,
+    weight: Floats,
+    fitting: Floats | None,
+    unit: Ints,
+    n_groups: int,
 ) -> Overview:
     firsts = np.flatnonzero(columns["first"])
     group, counted = group.take(firsts), weight > 0
@@ -159,12 +172,13 @@ def _overview(
         out[present] = pick.reduceat(values, bounds[:-1][present])
         return out
 
+    both = weight if fitting is None else np.append(weight, fitting)
     return Overview(
         subjects=np.diff(bounds),
         units=int(unit.max(initial=-1)) + 1,
         weight=extreme(np.add, weight, 0.0),
-        least_weight=float(weight.min(initial=np.inf, where=counted)),
-        unweighted=bool((weight == 1).all()),
+        least_weight=float(both.min(initial=np.inf, where=both > 0)),
+        unweighted=bool((both == 1).all()),
         first_entry=extreme(np.minimum, entry, np.inf),
         last_entry=extreme(np.maximum, entry, -np.inf),
         last_seen=extreme(np.maximum, end, -np.inf),

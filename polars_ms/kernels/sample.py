@@ -16,9 +16,7 @@ class Sample:
     histories: Histories
     spells: Spells
     counted: Later[Tally]
-    begun: Later[Beginnings] | None = (
-        None  # If the censoring model is one whose weights can cancel.
-    )
+    begun: Later[Beginnings] | None = None  # If this censoring model's weights can cancel.
 
     def without_censoring_model(self) -> "Sample":
         return replace(self, histories=replace(self.histories, censoring=None))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, Unpack
 
 from polars_ms import arguments
-from polars_ms.argument_types import Column, Columns, Method, States, Targets
+from polars_ms.argument_types import CensoringOption, Column, Columns, Method, States, Targets
 from polars_ms.namespace.base import Frame, Namespace
 from polars_ms.namespace.parameters import public
 from polars_ms.options import EstimateOptions, Options, WeightOptions
@@ -22,6 +22,7 @@ class Adjusted(Namespace[Frame]):
         given: States | None = None,
         s: float = 0,
         name: str = "propensity_weight",
+        censoring: CensoringOption | Literal["auto"] = "auto",
         **shared: Unpack[WeightOptions],
     ) -> Frame:
         """The stays, with a column of weights that give every group the same case mix.
@@ -43,7 +44,11 @@ class Adjusted(Namespace[Frame]):
             Balance those who are in this state, or one of these, at `s`, with covariates read then.
             This adjusts results from that landmark. Other subjects keep weight 1.
         name
-            Of the new column.
+            Of the new column. With `state` or `given` there is a second, whose name ends in
+            "_for_censoring". Keep it: a censoring model is fitted with it in place of the first.
+        censoring
+            Those seen at that entry or landmark stand for all who would be there, by this model.
+            Give the same one to the analysis. "auto" is "state" with `state`, and otherwise None.
         weights
             Sampling weights. The model is fitted with them, and the new column includes them.
 
@@ -66,7 +71,8 @@ class Adjusted(Namespace[Frame]):
         from polars_ms.estimators.comparisons import cells, terms
         from polars_ms.estimators.comparisons.adjusted import cohort, propensity
 
-        options, baseline = Options.of(shared), cohort.Baseline.of(state, given, s)
+        baseline = cohort.Baseline.of(state, given, s)
+        options = Options.of({**shared, "censoring": baseline.censoring(censoring)})
         if target is None:
             raise ValueError("target must be 'all', 'overlap' or a level of group.")
         model = terms.Covariates.of(self._lazy, covariates)
@@ -86,12 +92,14 @@ class Adjusted(Namespace[Frame]):
         given: States | None = None,
         s: float = 0,
         reference: object = None,
+        censoring: CensoringOption | Literal["auto"] = "auto",
         **shared: Unpack[WeightOptions],
     ) -> Frame:
         """Standardised differences in covariates: each group minus the reference.
 
         Each is a difference of means, over the root of the mean of the two unweighted variances.
-        Within 0.1 of zero is commonly taken as balanced.
+        Within 0.1 of zero is commonly taken as balanced. A covariate of over two levels has a row
+        for each.
 
         Parameters
         ----------
@@ -101,6 +109,8 @@ class Adjusted(Namespace[Frame]):
             Compare those who are in this state, or one of these, at `s`.
         reference
             A level of `group`. By default the first.
+        censoring
+            The one that `propensity_weights` was given, if its weights are checked.
         weights
             The weights for `after`, such as "propensity_weight". Without them it is null.
 
@@ -123,7 +133,8 @@ class Adjusted(Namespace[Frame]):
         from polars_ms.estimators.comparisons import cells, terms
         from polars_ms.estimators.comparisons.adjusted import balance, cohort
 
-        options, baseline = Options.of(shared), cohort.Baseline.of(state, given, s)
+        baseline = cohort.Baseline.of(state, given, s)
+        options = Options.of({**shared, "censoring": baseline.censoring(censoring)})
         model = terms.Covariates.of(self._lazy, covariates)
         roles = cells.comparison_roles(self._lazy, group, None, options, covariates=model.fields)
         return self._result(balance.balance(self._lazy, model, baseline, reference, roles, options))

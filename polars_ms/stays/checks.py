@@ -50,11 +50,11 @@ def role_faults(roles: Roles, schema: pl.Schema) -> Iterator[Fault]:
         if item.argument == "group":
             text = f"The {item} is null. Give these subjects a group, or filter them out."
             yield Fault("null_group", is_missing(name, item.dtype), text)
-    if roles.weights is not None:
+    for name, item in roles.all_weights.items():
         yield Fault(
             "bad_weight",
-            is_missing("weight", pl.Float64()) | (pl.col("weight") < 0),
-            f"The {roles.weights} is null, negative or not finite. Give weights of 0 or more.",
+            is_missing(name, pl.Float64()) | (pl.col(name) < 0),
+            f"The {item} is null, negative or not finite. Give weights of 0 or more.",
         )
     if roles.cluster is not None:
         yield Fault(
@@ -141,7 +141,7 @@ def _link_faults(graph: Graph, roles: Roles, reached: pl.Expr) -> Iterator[Fault
         "from_state is not the state that the previous row ended in. Correct one of the two.",
         pl.format("{} follows {}", names.gather("state"), names.gather(STATE_AFTER.shift())),
     )
-    for name, item in (("weight", roles.weights), ("cluster", roles.cluster)):
+    for name, item in (*roles.all_weights.items(), ("cluster", roles.cluster)):
         if item is not None:
             yield Fault(
                 f"varying_{name}",

@@ -14,6 +14,8 @@ from polars_ms.stays.labels import fold
 from polars_ms.stays.unstable import own_categorical
 
 STAYS_COLUMNS = ("id", "from_state", "to_state", "start", "stop")
+# A column of weights may have a companion, named with this ending, to fit the censoring model with.
+FOR_CENSORING = "_for_censoring"
 _NEVER_KEYS = ("time", "state", "n", "estimate")
 
 
@@ -143,6 +145,7 @@ class Roles:
     by: Mapping[str, Field] = field(default_factory=dict)
     cells: Mapping[str, Field] = field(default_factory=dict)  # A test's strata, then its group.
     weights: Field | None = None
+    censoring_weights: Field | None = None
     cluster: Field | None = None
     censoring_strata: Mapping[str, Field] = field(default_factory=dict)
     censoring_covariates: Mapping[str, Field] = field(default_factory=dict)
@@ -161,6 +164,11 @@ class Roles:
         """The columns that may change along a history."""
         return {**self.censoring_strata, **self.censoring_covariates, **self.covariates}
 
+    @property
+    def all_weights(self) -> dict[str, Field]:
+        both = {"weight": self.weights, "censoring_weight": self.censoring_weights}
+        return {name: item for name, item in both.items() if item is not None}
+
     def expressions(self) -> dict[str, pl.Expr]:
         fields = {**self.keys, **self.varying, **self.visit_by}
         chosen = {name: item.expr for name, item in fields.items()}
@@ -168,8 +176,7 @@ class Roles:
             chosen["visit_group"] = self.visit_group.expr
         if self.waited is not None:
             chosen["waited"] = self.waited.expr
-        if self.weights is not None:
-            chosen["weight"] = self.weights.expr.cast(pl.Float64)
+        chosen |= {name: item.expr.cast(pl.Float64) for name, item in self.all_weights.items()}
         if self.cluster is not None:
             chosen["cluster"] = self.cluster.expr
         return chosen
@@ -197,9 +204,7 @@ def find_roles(
     cells: Iterable[Field] = (),
     covariates: Iterable[Field] = (),
 ) -> Roles:
-    weights = None if options.weights is None else find_field(frame, options.weights, "weights")
-    if weights is not None and not (weights.dtype.is_numeric() or weights.dtype == pl.Null):
-        raise DataError(f"The {weights} is {weights.dtype}, not numbers. Cast it first.")
+    weights = _find_weights(frame, options.weights)
     strata, adjusters = (
         ((), ())
         if options.censoring is None
@@ -209,6 +214,7 @@ def find_roles(
         by=_named("by", find_fields(frame, options.by, "by")),
         cells=_named("cell", cells),
         weights=weights,
+        censoring_weights=_find_weights(frame, _companion(frame, weights)),
         cluster=None if options.cluster is None else find_field(frame, options.cluster, "cluster"),
         censoring_strata=_named("stratum", find_fields(frame, strata, "censoring strata")),
         censoring_covariates=_named("z", find_fields(frame, adjusters, "censoring covariate")),
@@ -220,6 +226,20 @@ def find_roles(
         if not (item.dtype.is_numeric() or is_categorical(item.dtype)):
             raise DataError(f"The {item} is {item.dtype}. Turn it into numbers or categories.")
     return roles
+
+
+def _find_weights(frame: pl.LazyFrame, column: Column | None) -> Field | None:
+    weights = None if column is None else find_field(frame, column, "weights")
+    if weights is not None and not (weights.dtype.is_numeric() or weights.dtype == pl.Null):
+        raise DataError(f"The {weights} is {weights.dtype}, not numbers. Cast it first.")
+    return weights
+
+
+def _companion(frame: pl.LazyFrame, weights: Field | None) -> str | None:
+    """It is found through an expression too, such as one that trims the weights."""
+    roots = [] if weights is None else weights.expr.meta.root_names()
+    names = (root + FOR_CENSORING for root in roots)
+    return next((name for name in names if name in frame.collect_schema()), None)
 
 
 def _find_waited(frame: pl.LazyFrame, waited: Column | float | None) -> Field | None:

@@ -67,12 +67,16 @@ def require_few_terms(n: int) -> None:
 
 
 def code_covariates(
-    rows: pl.DataFrame, covariates: Mapping[str, Field], *, full_first: bool = False
+    rows: pl.DataFrame,
+    covariates: Mapping[str, Field],
+    *,
+    full_first: bool = False,
+    every_level: bool = False,
 ) -> list[tuple[str, pl.Expr]]:
     """Each term's name and values. Categories are coded against their first level.
 
     With `full_first`, the first categorical covariate keeps all its levels, as it must in a model
-    without an intercept.
+    without an intercept. With `every_level`, so do all that have over two.
     """
     terms = []
     for name, item in covariates.items():
@@ -81,7 +85,8 @@ def code_covariates(
             continue
         levels = find_levels(rows[name], item)
         # A lone level is kept, so that the check for constant covariates can name it.
-        kept = levels if full_first or len(levels) == 1 else levels[1:]
+        whole = full_first or len(levels) == 1 or (every_level and len(levels) > 2)
+        kept = levels if whole else levels[1:]
         full_first = False
         for level, label in zip(kept, kept.cast(pl.String), strict=True):
             terms.append((f"{item.name}[{label}]", (pl.col(name) == level).cast(pl.Float64)))

@@ -47,7 +47,12 @@ class Covariates:
         return cls(fields, from_history)
 
     def design(
-        self, stays: Stays, places: Ints, more: Mapping[str, Field] | None = None
+        self,
+        stays: Stays,
+        places: Ints,
+        more: Mapping[str, Field] | None = None,
+        *,
+        every_level: bool = False,
     ) -> "Design":
         """Only these rows are checked and coded: a covariate may be null elsewhere."""
         added = {name: HISTORY_COVARIATES[name](stays.graph) for name in self.from_history}
@@ -56,7 +61,7 @@ class Covariates:
         fields |= {n: Field(e, n, rows[n].dtype, "covariate") for n, e in added.items()}
         rows = rows.select("id", "row", *fields)[places]
         refuse(list_faults(rows, list(covariate_faults(fields, rows.schema))))
-        coded = code_covariates(rows, fields)
+        coded = code_covariates(rows, fields, every_level=every_level)
         names = [INTERCEPT, *(name for name, _ in coded)]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise DataError(f"Two terms are named {quoted(repeated[0])}. Rename one with .alias().")

@@ -73,7 +73,7 @@ class AalenWeights(CensoringWeights):
         super().__init__(weighting, subject_weights)
         self.weighting = weighting
         design, grid = weighting.design, weighting.grid
-        self.row_weights = rows_of(subject_weights, weighting.histories.subject)
+        self.row_weights = rows_of(self.fitted_with, weighting.histories.subject)
         weighted = design * self.row_weights
         gram = np.stack(
             [

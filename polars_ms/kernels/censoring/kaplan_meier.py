@@ -105,7 +105,7 @@ class KaplanMeierWeights(CensoringWeights):
 
     def _count(self) -> tuple[Floats, Floats]:
         model = self.weighting
-        weights = rows_of(self.subject_weights, model.histories.subject)
+        weights = rows_of(self.fitted_with, model.histories.subject)
         lost = sum_by(model.censored_at, rows_of(weights, model.censored), model.grid.size)
         return lost, model.grid.sum_covering(model.lo, model.hi, weights)
 
@@ -176,7 +176,7 @@ class KaplanMeierDerivatives(CensoringDerivatives):
         subjects = support.subject.take(firsts)
         for growth in self.model.subject_growth:
             influence = growth @ by_end.reshape(-1, by_end.shape[2])
-            influence *= weights.subject_weights[done : done + len(influence)]
+            influence *= weights.fitted_with[done : done + len(influence)]
             part = slice(*np.searchsorted(subjects, [done, done + len(influence)]))
             own = subjects[part] - done
             set_rows(influence, own, rows_of(influence, own) + rows_of(onward, firsts[part]))

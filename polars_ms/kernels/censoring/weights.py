@@ -33,6 +33,7 @@ from polars_ms.kernels.core.arrays import (
     Ints,
     distinct_keys,
     places_among,
+    ratio,
     rows_of,
     sum_by,
 )
@@ -137,6 +138,7 @@ class CensoringModel(Weighting):
         self.log_cap = MAX_LOG_WEIGHT if terms.max_weight is None else math.log(terms.max_weight)
         # Whether a weight is a row's factor times a class's curve.
         self.separable = terms.max_weight is None
+        self._weight = terms.weight
         keys, per_group = histories.group.astype(np.intp), 1
         for codes, size in (
             (terms.stratum, terms.n_strata),
@@ -155,6 +157,12 @@ class CensoringModel(Weighting):
         self.lo = self.grid.before(self.row_class, histories.start)
         self.hi = self.grid.before(self.row_class, histories.stop)
         self.censored_at = self.hi[self.censored] + 1
+
+    def fitting_weights(self, subject_weights: Floats) -> Floats:
+        """(subjects, batch). A resample moves these by the same factors as the subjects' own."""
+        if self._weight is None:
+            return subject_weights
+        return self._weight[:, None] * ratio(subject_weights, self.histories.weight[:, None], 1.0)
 
     def locate(self, classes: Ints, time: Floats) -> Ints:
         """The slots of the left limits at times that may carry rounding error."""
@@ -183,6 +191,7 @@ class CensoringWeights(Weights, ABC):
     def __init__(self, weighting: CensoringModel, subject_weights: Floats) -> None:
         super().__init__(weighting, subject_weights)
         self.log_cap = weighting.log_cap
+        self.fitted_with = weighting.fitting_weights(subject_weights)
 
     @cached_property
     def may_be_capped(self) -> bool:

@@ -5,7 +5,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from polars_ms.kernels.comparisons.newton import Surface, maximise
-from polars_ms.kernels.core.arrays import Floats, Ints, ratio
+from polars_ms.kernels.core.arrays import Bools, Floats, Ints, ratio
+
+_BEHIND = 1e-3  # Along a drift of size 1.
 
 
 class Propensities:
@@ -21,6 +23,7 @@ class Propensities:
         self._inverse = peak.inverse
         # (terms,): above 0 for those that separate the arms.
         self.drift = np.abs(peak.drift).reshape(start.shape).max(axis=0)
+        self._direction = peak.drift.reshape(start.shape)
         self.chances = self._chances(peak.place)[0]  # (arms, subjects)
 
     def _chances(self, coefficients: Floats) -> tuple[Floats, float]:
@@ -56,14 +59,29 @@ class Propensities:
         residuals = self.member[1:] - chances
         return np.asarray(self.share * (residuals * (moved @ self.design.T)).sum(axis=0))
 
+    def _barred(self) -> Bools:
+        """(arms, subjects): the chances that fall to 0 as the coefficients run away."""
+        scores = np.zeros(self.member.shape)
+        scores[1:] = self._direction @ self.design.T
+        return np.asarray(scores < scores.max(axis=0) - _BEHIND)
+
+    def reaches(self, target: int | str) -> bool:
+        """Whether every arm has every kind of subject that the target has."""
+        if not self.drift.any():
+            return True
+        inside = self.tilt(target) > 0
+        return target != "all" and inside.any() and not self._barred()[:, inside].any()
+
     def tilt(self, target: int | str) -> Floats:
         """(subjects,): how much the target population has of subjects like each one. The target
         is an arm, "all" or "overlap" (Li and Li 2019)."""
-        if isinstance(target, int):
-            return np.asarray(self.chances[target])
         if target == "all":
             return np.ones(len(self.arm))
-        return np.asarray(1 / (1 / self.chances.clip(min=1e-300)).sum(axis=0))
+        chances = np.where(self._barred(), 0, self.chances) if self.drift.any() else self.chances
+        if isinstance(target, int):
+            return np.asarray(chances[target])
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.asarray(1 / (1 / chances).sum(axis=0))
 
     def weights(self, tilt: Floats) -> Floats:
         """(subjects,): they give every arm the target's case mix, and average 1 in each."""

@@ -25,6 +25,7 @@ class CensoringTerms:
     n_strata: int
     covariates: Floats | None  # (rows, terms)
     max_weight: float | None
+    weight: Floats | None  # (subjects,) To fit it with, if not the weights of the estimate.
 
 
 class Overview(NamedTuple):

@@ -6,7 +6,7 @@ import polars as pl
 from polars_ms.engine.columns import FLOAT
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import Study
-from polars_ms.errors import DataError, Note, listed
+from polars_ms.errors import Note, listed
 from polars_ms.estimators.comparisons.adjusted.cohort import Baseline, Cohort
 from polars_ms.estimators.comparisons.cells import Comparison
 from polars_ms.estimators.comparisons.pairs import pair_columns, pair_labels
@@ -16,6 +16,8 @@ from polars_ms.kernels.core.arrays import Floats, Ints, ratio, sum_by
 from polars_ms.options import Options
 from polars_ms.stays.columns import Roles
 from polars_ms.stays.prepare import Stays
+
+_ROUNDING = 1e-12
 
 
 def balance(
@@ -29,26 +31,24 @@ def balance(
     def analyse(stays: Stays) -> pl.DataFrame:
         study = Study(stays, options)
         comparison = Comparison(study)
-        cohort = Cohort(study, baseline.places(study), covariates, weightless=True)
+        cohort = Cohort(study, baseline.places(study), covariates, to_describe=True)
+        weight = cohort.weight
+        if roles.censoring_weights is not None:  # These balance all who would be seen there.
+            weight = weight * baseline.inverse_chances(study, cohort.places)
         reference, names = comparison.level(level), np.array(cohort.design.names, object)
         values = cohort.design.values
-        if (constant := (values == values[0]).all(axis=0)).any():
-            raise DataError(f"The term {listed(names[constant])} is constant. Leave it out.")
         order, notes = np.argsort(names), []
         parts: list[Arrays] = []
         for group, run in enumerate(comparison.runs):
             span, cells = cohort.span(run), comparison.cells(run)
             arm = cells.arm[cohort.cell[span] - run.start]
-            gaps = _differences(values[span], arm, cohort.weight[span], cells.n_arms, reference)
+            gaps = _differences(values[span], arm, weight[span], cells.n_arms, reference)
             before, after = np.delete(gaps, reference, axis=1)[..., order].swapaxes(1, 2)
             part = {"group": np.array(group), "label": np.arange(before.size)}
             part |= {"before": before.ravel(), "after": after.ravel()}
             parts.append({k: v for k, v in part.items() if k != "after" or roles.weights})
             if len(unknown := names[order][np.isnan(before + after).any(axis=1)]):
-                text = (
-                    f"Some differences in {listed(unknown)} are null: a group has no subjects, or "
-                    "the term varies in neither of the two."
-                )
+                text = f"Some differences in {listed(unknown)} are null: a group has no subjects."
                 notes.append(Note("no difference", text, group))
         comparison.groups.warn(notes)
         labels = pair_labels(pl.Series("term", names[order].tolist()), comparison, reference)
@@ -69,7 +69,7 @@ def _differences(values: Floats, arm: Ints, weight: Floats, n_arms: int, referen
     both = np.stack([means(np.ones(len(arm))), means(weight)])
     squares = sum_by(arm, (values - both[0, arm]) ** 2, n_arms)
     variance = ratio(squares, np.bincount(arm, None, n_arms)[:, None] - 1.0)
+    gaps, spread = both - both[:, [reference]], np.sqrt((variance + variance[reference]) / 2)
+    gaps[np.abs(gaps) <= _ROUNDING * np.abs(values).max(axis=0, initial=0)] = 0
     with np.errstate(all="ignore"):  # Two constants that differ are infinitely far apart.
-        return np.asarray(
-            (both - both[:, [reference]]) / np.sqrt((variance + variance[reference]) / 2)
-        )
+        return np.where(gaps == 0, 0.0, gaps / spread)

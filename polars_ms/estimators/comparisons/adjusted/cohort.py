@@ -3,19 +3,23 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 import polars as pl
 
 from polars_ms import arguments
-from polars_ms.argument_types import States
+from polars_ms.argument_types import CensoringOption, States
 from polars_ms.engine.jobs import Groups
 from polars_ms.engine.study import Study
 from polars_ms.errors import DataError, counted, listed, warn
 from polars_ms.estimators.calendar.process import Question, find_spells
 from polars_ms.estimators.comparisons.terms import Covariates
-from polars_ms.kernels.core.arrays import Floats, Ints
+from polars_ms.inference.influence import require_affordable
+from polars_ms.kernels.censoring.weights import CensoringModel, CensoringWeights
+from polars_ms.kernels.comparisons.landmark import Landmark
+from polars_ms.kernels.core.arrays import Floats, Ints, ratio
+from polars_ms.kernels.sample import weighting_for
 from polars_ms.stays.at_risk.spells import count_earlier, is_any
 from polars_ms.stays.columns import Field
 from polars_ms.stays.ordering import from_first_row
@@ -44,6 +48,36 @@ class Baseline:
         if given is None and arguments.number(s, "s") != 0:
             raise ValueError("s is the time at which given holds. Add given=, or leave out s.")
         return cls(state_names(state, "state"), Question.of(None, given, s, "landmark"))
+
+    def censoring(self, asked: CensoringOption | Literal["auto"]) -> CensoringOption:
+        """By default, the model that the curves of those subjects have by default."""
+        if isinstance(asked, str) and asked == "auto":
+            return None if self.states is None else "state"
+        if asked is not None and self.at_start:
+            raise ValueError("Nobody is censored before the start. Leave out censoring=.")
+        return asked
+
+    @property
+    def at_start(self) -> bool:
+        return self.states is None and self.landmark.given is None
+
+    def inverse_chances(self, study: Study, places: Ints) -> Floats:
+        """For these rows, 1 / K at the baseline. Those seen there stand for the censored too."""
+        found = np.ones(len(places))
+        for groups in study.packs(together=True) if study.options.censoring else ():
+            first, last = study.bounds[[groups.start, groups.stop]]
+            own = slice(*np.searchsorted(places, [first, last]))
+            rows, model = places[own] - first, weighting_for(study.histories(groups))
+            require_affordable(model, 0, 1)
+            weights = model.observed()
+            assert isinstance(model, CensoringModel)
+            assert isinstance(weights, CensoringWeights)
+            if self.states is not None:
+                found[own] = weights.inverse(weights.log_entry[rows, 0])
+            elif len(rows):
+                weighted = Landmark(model, rows, self.landmark.s).weights(weights)
+                found[own] = ratio(weighted, weights.sampling(rows), 1.0)[:, 0]
+        return found
 
     def places(self, study: Study) -> Ints:
         stays = study.stays
@@ -94,7 +128,8 @@ def without_late_entrants(stays: Stays, question: Question) -> Stays:
 
 
 class Cohort:
-    """The subjects at `places`, in order of group. Those of weight 0 are in no fit."""
+    """The subjects at `places`, in order of group. Those of weight 0 are in no fit, and nor is a
+    covariate's first level, but a cohort `to_describe` has both."""
 
     def __init__(
         self,
@@ -103,11 +138,11 @@ class Cohort:
         covariates: Covariates,
         more: Mapping[str, Field] | None = None,
         *,
-        weightless: bool = False,
+        to_describe: bool = False,
     ) -> None:
         rows = study.stays.rows
         weight = rows["weight"].to_numpy()[places] if "weight" in rows else np.ones(len(places))
-        kept = (weight > 0) | weightless
+        kept = (weight > 0) | to_describe
         if not kept.any():
             raise DataError("There is no subject to compare. Check the weights and the state.")
         self._study, self.places = study, places[kept]
@@ -115,7 +150,7 @@ class Cohort:
         self.cell: Ints = rows["group"].to_numpy()[self.places].astype(np.intp)
         self._subjects = np.cumsum(rows["first"].to_numpy())
         self.subject: Ints = self._subjects[self.places] - 1
-        self.design = covariates.design(study.stays, self.places, more)
+        self.design = covariates.design(study.stays, self.places, more, every_level=to_describe)
 
     def span(self, groups: slice) -> slice:
         return slice(*np.searchsorted(self.cell, [groups.start, groups.stop]))

@@ -15,7 +15,7 @@ from polars_ms.kernels.comparisons.propensity import Propensities
 from polars_ms.kernels.core.arrays import Floats, Ints, number_keys
 from polars_ms.limits import require_few
 from polars_ms.options import Options
-from polars_ms.stays.columns import Roles, find_stays, select_stays
+from polars_ms.stays.columns import FOR_CENSORING, Roles, by_name, find_stays, select_stays
 from polars_ms.stays.prepare import prepare
 
 TARGETS = ("all", "overlap")
@@ -53,9 +53,10 @@ def fit_propensities(
         require_few(free, MAX_COEFFICIENTS, "coefficients in the propensity model", remedy)
         require_few(free**2 * len(arm), MAX_PRODUCTS, "products in the propensity model", remedy)
         model = Propensities(terms.columns, arm, cohort.weight[span], len(arms))
-        if model.drift.any():
+        aim = int(np.searchsorted(arms, target)) if isinstance(target, int) else target
+        if not model.reaches(aim):
             raise DataError(_separation(terms, model.drift, comparison))
-    tilt = model.tilt(int(np.searchsorted(arms, target)) if isinstance(target, int) else target)
+    tilt = model.tilt(aim)
     weights, doubts = model.weights(tilt), []
     rare = (model.chances < _NEAR_ZERO * model.sizes[:, None]).any(axis=0)
     if (share := np.average(rare, weights=model.share * tilt)) > _TOLERATED_SHARE:
@@ -90,8 +91,9 @@ def weight_column(frame: pl.LazyFrame, name: object, roles: Roles) -> str:
     if not isinstance(name, str) or not name:
         raise TypeError(f"name must be the name of the new column, not {quoted(name)}.")
     read = [*roles.expressions().values(), *(item.expr for item in find_stays(frame).values())]
-    if any(name in column.meta.root_names() for column in read):
-        raise ValueError(f"This call reads the column {quoted(name)}. Give another name=.")
+    for new in (name, name + FOR_CENSORING):
+        if any(new in column.meta.root_names() for column in read):
+            raise ValueError(f"This call reads the column {quoted(new)}. Give another name=.")
     return name
 
 
@@ -105,12 +107,16 @@ def propensity_weights(
     options: Options,
 ) -> pl.LazyFrame:
     select_stays(frame, roles)  # Refuses a frame that is no stays table, at the call.
+    companion = name + FOR_CENSORING
+    has_companion = not baseline.at_start or roles.censoring_weights is not None
+    frame = frame.drop(by_name(companion)) if companion in frame.collect_schema() else frame
 
     def compute(table: pl.DataFrame) -> pl.DataFrame:
         selected = select_stays(table.lazy(), roles).collect()
         stays = prepare(selected, roles, join_splits=False)
         study = Study(stays, options)
         comparison, cohort = Comparison(study), Cohort(study, baseline.places(study), covariates)
+        cohort.weight = cohort.weight * baseline.inverse_chances(study, cohort.places)
         named = isinstance(target, str) and target in TARGETS
         aim = str(target) if named else comparison.level(target, "target", TARGETS)
         subject = np.cumsum(stays.rows["first"].to_numpy()) - 1
@@ -127,8 +133,11 @@ def propensity_weights(
         comparison.groups.warn(notes)
         weights = np.ones(len(table))
         weights[stays.rows["row"].to_numpy()] = factors[subject]
-        if roles.weights is not None:
-            weights *= selected["weight"].to_numpy()
-        return table.with_columns(pl.Series(name, weights))
+        sampling = selected.get_column("weight", default=pl.ones(len(table), eager=True))
+        added = {name: sampling * pl.Series(weights)}
+        if has_companion:
+            added[companion] = selected.get_column("censoring_weight", default=sampling)
+        return table.with_columns(**added)
 
-    return defer(frame, pl.Schema({**frame.collect_schema(), name: pl.Float64()}), compute)
+    columns = dict.fromkeys([name, companion][: 1 + has_companion], pl.Float64())
+    return defer(frame, pl.Schema({**frame.collect_schema(), **columns}), compute)
