@@ -59,7 +59,8 @@ WEIGHTED_WAITS = ("weighted waits", "weighted log rank")
 NAMED = {
     ("proportional incidence",): ("fine and gray",),
     **{("proportional incidence", kind): ("fine and gray from the ward",) for kind in (
-        "censoring by covariate", "late entry", "unequal late entry", "age scale", "sampling weights"
+        "censoring by covariate", "late entry", "unequal late entry", "age scale",
+        "sampling weights",
     )},
     ("heavy censoring",): ("log rank", "additive"),
     ("heavy censoring", "age scale"): ("log rank power", "wait on the ward"),

@@ -11,6 +11,7 @@ from polars_ms.inference.closed_forms import CountsOn, Errors, backward_passes, 
 from polars_ms.inference.clusters import lone_clusters
 from polars_ms.inference.influence import require_affordable, size_of
 from polars_ms.inference.intervals import Scale, around, bounds, critical_value
+from polars_ms.inference.no_spread import lacks_spread, no_spread_notes
 from polars_ms.inference.resampling.bands import all_suprema, plan_band
 from polars_ms.inference.resampling.bootstrap import Bootstrap, failure_notes
 from polars_ms.inference.results import Arrays, Result
@@ -178,6 +179,7 @@ def report_curves(
                 columns["lower"], columns["upper"] = around(
                     view.curve_set.scale, columns["estimate"], margin
                 )
+                result.notes += _blank_points(view, columns, known, how)
             if how.band is not None:
                 columns["band_lower"], columns["band_upper"] = next(bands)
             if not known.all():
@@ -189,6 +191,21 @@ def report_curves(
             keys: Arrays = {"group": view.segment, "label": np.array(label), "time": view.time}
             result.parts.append(keys | columns)
     return result
+
+
+def _blank_points(view: _View, columns: Arrays, known: Bools, how: Inference) -> list[Note]:
+    """Make limits of no width null. A whole curve that has limits later on needs no warning."""
+    estimate, se = columns["estimate"], columns["se"]
+    rows = np.flatnonzero(lacks_spread(estimate, se, *bounds(view.curve_set.scale)) & known)
+    if view.curve_set.final:  # A count of visits can be certain: all make the first.
+        rows = rows[np.abs(estimate[rows] - estimate[rows].round()) > 1e-9]
+    if len(rows) == 0:
+        return []
+    columns["lower"][rows] = columns["upper"][rows] = np.nan
+    groups = view.segment[rows]
+    if how.times is None:
+        groups = np.setdiff1d(groups, view.segment[columns["upper"] > columns["lower"]])
+    return no_spread_notes(groups)
 
 
 def _errors(

@@ -10,8 +10,10 @@ import polars as pl
 from polars_ms.engine.columns import curve_columns, label_table
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import SpellTable, Study, packable
+from polars_ms.errors import Note
 from polars_ms.estimators.calendar.late_entry import late_entry_notes
 from polars_ms.estimators.calendar.process import (
+    MARKOV_REMEDY,
     Process,
     Question,
     all_absorbed,
@@ -30,7 +32,9 @@ from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.censoring.weights import Weighting
+from polars_ms.kernels.core.arrays import Floats
 from polars_ms.kernels.core.counts import follow_up
+from polars_ms.kernels.core.histories import Histories
 from polars_ms.kernels.sample import Sample, weighting_for
 from polars_ms.options import Options
 from polars_ms.stays.at_risk.spells import calendar_spells, with_moves_of
@@ -131,8 +135,33 @@ def _probabilities(
 ) -> Result:
     weighting = weighting_for(sample.histories)
     curve_sets = process_curves(weighting, sample, process, how.last_time_needed)
+    end = curve_sets[0].end
     if process.given is not None:  # An empty landmark is shown as one row of nulls, at s.
         curve_sets = [
             replace(curve_set, end=np.maximum(curve_set.end, process.s)) for curve_set in curve_sets
         ]
-    return _report(weighting, curve_sets, sample, graph.names, how, runner)
+    result = _report(weighting, curve_sets, sample, graph.names, how, runner)
+    if process.subset and how.times is not None:
+        result.notes += _outlasted_notes(result, process, sample.histories, end)
+    return result
+
+
+def _outlasted_notes(
+    result: Result, process: Process, histories: Histories, end: Floats
+) -> list[Note]:
+    """Explain the nulls at times when the study still has others in view."""
+    first_null = np.full(len(end), np.inf)
+    for part in result.parts:
+        null = np.isnan(part["estimate"]) & (part["time"] > end[part["group"]])
+        np.minimum.at(first_null, part["group"][null], part["time"][null])
+    return [
+        Note(
+            "past follow-up",
+            f"The estimate at {first_null[group]:g} is null, since follow-up from s={process.s:g} "
+            f"ends at {end[group]:g}.{MARKOV_REMEDY}",
+            group,
+        )
+        for group in np.flatnonzero(
+            np.isfinite(end) & process.outlasted(histories, first_null)
+        ).tolist()
+    ]

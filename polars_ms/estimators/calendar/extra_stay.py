@@ -19,6 +19,7 @@ from polars_ms.estimators.waiting.stages import resolve
 from polars_ms.inference.clusters import lone_clusters
 from polars_ms.inference.influence import require_affordable, size_of
 from polars_ms.inference.intervals import critical_value
+from polars_ms.inference.no_spread import no_spread_notes
 from polars_ms.inference.resampling.bootstrap import Bootstrap, failure_notes
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
@@ -163,7 +164,9 @@ def _extra(
             f"tau={horizon:g} is past the end of follow-up, {end[0]:g}. The last estimate was "
             "carried forward."
         )
-    margin = critical_value(how.level) * se
+    alike = se <= 1e-9 * horizon  # Only rounding error.
+    margin = np.where(alike, np.nan, critical_value(how.level) * se)
+    notes += no_spread_notes([0] if alike.any() else [])
     columns = zip(ESTIMATE, (estimates, se, estimates - margin, estimates + margin), strict=True)
     notes += [Note(kind, text) for kind, text in texts.items()]
     return Result([keys | dict(columns) | {"tau": np.array(horizon)}], notes)

@@ -17,6 +17,7 @@ from polars_ms.engine.study import SpellTable, Study
 from polars_ms.errors import Note
 from polars_ms.estimators.calendar.late_entry import late_entry_notes
 from polars_ms.estimators.calendar.process import (
+    MARKOV_REMEDY,
     Process,
     Question,
     find_spells,
@@ -26,6 +27,7 @@ from polars_ms.inference.clusters import lone_clusters
 from polars_ms.inference.contrasts import Rule, skew_note
 from polars_ms.inference.influence import Sums, require_affordable, size_of
 from polars_ms.inference.intervals import critical_value
+from polars_ms.inference.no_spread import lacks_spread, no_spread_notes
 from polars_ms.inference.resampling.bootstrap import Bootstrap, failure_notes
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference, Interval
@@ -96,7 +98,7 @@ class Areas:
     def __init__(self, horizon: Horizon, graph: Graph, sample: Sample) -> None:
         self.horizon, self.graph, self.sample = horizon, graph, sample
         self.weighting = weighting_for(sample.histories)
-        process = Process.of(horizon.question, graph)
+        self.process = process = Process.of(horizon.question, graph)
         self.curve_sets = process_curves(self.weighting, sample, process, horizon.tau)
         curves = [p.curves for p in self.curve_sets if isinstance(p.curves, SmoothCurves)]
         ones = np.ones(sample.histories.n_groups)
@@ -119,11 +121,12 @@ class Areas:
         each(lambda item: item.values(weights), self.sums.curves)
         finished = np.all([item.finished(weights) for item in self.sums.curves], axis=0)
         short = np.isfinite(end) & (end < tau - weights.histories.tolerance) & ~finished
+        outlasted = self.process.outlasted(weights.histories, np.full(len(end), tau))
         notes = [
             Note(
                 "past follow-up",
                 f"tau={tau:g} is past the end of follow-up, {end[group]:g}. The last estimate was "
-                "carried forward.",
+                f"carried forward.{MARKOV_REMEDY * bool(outlasted[group])}",
                 int(group),
             )
             for group in np.flatnonzero(short)
@@ -205,7 +208,11 @@ def _lengths(
         table[1:, lone] = np.nan
         notes += lone_notes
     utilities = (0.0, *(horizon.utilities or (1.0,)))
-    table[2:] = table[2:].clip(min(utilities) * horizon.span, max(utilities) * horizon.span)
+    low, high = min(utilities) * horizon.span, max(utilities) * horizon.span
+    table[2:] = table[2:].clip(low, high)
+    alike = lacks_spread(table[0], table[1], low, high)
+    table[2:, alike] = np.nan
+    notes += no_spread_notes(alike.nonzero()[0])
     group, label = np.indices(estimates.shape).reshape(2, -1)
     columns = {name: values.ravel() for name, values in zip(ESTIMATE, table, strict=True)}
     return Result([{"group": group, "label": label, **columns, "n": sizes[group]}], notes)

@@ -28,6 +28,11 @@ from polars_ms.stays.at_risk.spells import calendar_spells, is_any, spells_after
 from polars_ms.stays.states import Graph, state_names
 from polars_ms.totals import Later, branch, total
 
+MARKOV_REMEDY = (
+    " Others were followed for longer than those in view at s. To use them, assume the Markov "
+    'property, with method="markov".'
+)
+
 
 @dataclass(frozen=True)
 class Question:
@@ -73,6 +78,7 @@ class Process:
     given: Bools | None
     s: float
     fates: Sequence[Ints] | None  # For Titman's estimator, one for each series.
+    subset: bool  # Whether only those in a given state at s are followed.
 
     @classmethod
     def of(cls, question: Question, graph: Graph) -> Self:
@@ -87,7 +93,14 @@ class Process:
             futures = [graph.reachable([state]) for state in range(len(graph.names))]
             fates = [np.array([_fate(future, set(codes)) for future in futures]) for codes in sets]
         targets = np.stack([mask(codes) for codes in sets], axis=1)
-        return cls(targets, mask(graph.transient), given, question.s, fates)
+        subset = given is not None and question.method != "markov"
+        return cls(targets, mask(graph.transient), given, question.s, fates, subset)
+
+    def outlasted(self, histories: Histories, time: Floats) -> Bools:
+        """(groups,): whether, at a time past the subset's follow-up, others are still in view."""
+        return np.asarray(
+            self.subset & (time <= histories.overview.last_seen + histories.tolerance)
+        )
 
 
 def _fate(future: set[int], target: set[int]) -> int:

@@ -166,7 +166,7 @@ def sorted_places(names: Sequence[str]) -> list[int]:
 def coefficient_columns(estimate: Floats, se: Floats, level: float, *, ratios: bool) -> Arrays:
     """Wald's limits and tests. Ratios are exponentiated, and keep their logarithm's error."""
     se = np.where(np.isnan(estimate), np.nan, se)
-    z, margin = ratio(estimate, se, np.nan), critical_value(level) * se
+    z, margin = ratio(estimate, se, np.nan), critical_value(level) * np.where(se > 0, se, np.nan)
     values = [estimate, estimate - margin, estimate + margin]
     with np.errstate(over="ignore"):
         estimate, lower, upper = np.exp(values) if ratios else values

@@ -21,6 +21,7 @@ from polars_ms.inference.closed_forms import closed_errors
 from polars_ms.inference.clusters import lone_clusters
 from polars_ms.inference.influence import Sums, size_of
 from polars_ms.inference.intervals import around, critical_value
+from polars_ms.inference.no_spread import lacks_spread, no_spread_notes
 from polars_ms.inference.report import CurveSet, require_affordable_curves
 from polars_ms.inference.resampling.bootstrap import Bootstrap, failure_notes
 from polars_ms.inference.results import Result
@@ -202,4 +203,8 @@ def _estimate(
         table[1:] = summary.closed_form(weights, cdf, how, runner)
     table[2:, -1] = table[2:, -1].clip(0, summary.tau)
     table[1, ~np.isfinite(table[0])] = np.nan
+    any_exit = cdf[summary.cdf.grid.time <= summary.tau].any()
+    if any_exit and lacks_spread(table[0, -1:], table[1, -1:], 0, np.inf)[0]:
+        table[2:, table[0] <= summary.tau] = np.nan
+        notes += no_spread_notes(0)
     return table

@@ -25,7 +25,7 @@ class CensoringTerms:
     n_strata: int
     covariates: Floats | None  # (rows, terms)
     max_weight: float | None
-    weight: Floats | None  # (subjects,) To fit it with, if not the weights of the estimate.
+    weight: Floats | None = None  # (subjects,) To fit it with, if not those of the estimate.
 
 
 class Overview(NamedTuple):

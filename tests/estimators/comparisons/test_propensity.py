@@ -43,9 +43,9 @@ def test_overlap_weights_balance_two_groups_exactly():
     table = DATA.ms.propensity_weights(**model, target="overlap").ms.balance(
         **model, weights=WEIGHT
     )
-    assert table["term"].to_list() == ["age", "arm[b]", "arm[c]"]
+    assert table["term"].to_list() == ["age", "arm[a]", "arm[b]", "arm[c]"]
     assert table["before"].abs().max() > 0.3
-    close(table["after"], [0, 0, 0])
+    close(table["after"], [0, 0, 0, 0])
 
 
 def test_balance_by_hand():
@@ -68,7 +68,7 @@ def test_balance_by_hand():
     ("when", "rows"),
     [
         ({}, pl.col("start") == 0),
-        ({"state": "infected"}, pl.col("from_state") == "infected"),
+        ({"state": "infected", "censoring": None}, pl.col("from_state") == "infected"),
         ({"given": ["ward", "infected"], "s": 5}, (pl.col("start") <= 5) & (pl.col("stop") > 5)),
     ],
 )
@@ -170,7 +170,6 @@ def test_poor_overlap_and_a_huge_weight_are_never_silent():
     ("options", "message"),
     [
         ({"covariates": "onset"}, r"\[null_covariate\] \d+ subjects \(id .* 'onset' is null"),
-        ({"covariates": pl.lit(2).alias("two")}, "'two' is constant"),
         ({"group": pl.lit("x")}, "has 1 level"),
         ({"state": "home"}, "'home' is absorbing"),
         ({"given": "ward", "s": 99}, "Nobody in view"),
@@ -203,3 +202,30 @@ def test_an_unknown_target_is_named():
         "target='overlapp' is not a level of the group column 'arm'.*Did you mean 'overlap'"
     ):
         DATA.ms.propensity_weights(**MODEL, target="overlapp")
+
+
+@strict
+def test_balance_has_a_row_for_every_level_and_0_for_a_constant():
+    sites = [*"aaaabbcccd", *"abbbccccdd"]
+    data = stays(*[(k, "in", "out", 0, 1) for k in range(20)], site=sites, g=[0] * 10 + [1] * 10)
+    table = data.ms.balance(group="g", covariates=["site", pl.lit(0.1).alias("same")])
+    assert table["term"].to_list() == ["same", *(f"site[{level}]" for level in "abcd")]
+    close(table["before"][:2], [0, -0.3 / ((0.24 + 0.09) * 10 / 9 / 2) ** 0.5])
+    with refused("'same' is constant"):
+        data.ms.propensity_weights(group="g", covariates=pl.lit(0.1).alias("same"))
+
+
+@strict
+@pytest.mark.parametrize("only", ["a", "c"])
+def test_those_who_are_like_nobody_in_the_target_get_no_weight(only):
+    first, second = (level for level in "abc" if level != only)
+    sites = [first] * 6 + [second] * 2 + [only] * 4 + [first] * 4 + [second] * 4
+    rows = [(k, "in", "out", 0, 1) for k in range(20)]
+    data, model = stays(*rows, site=sites, g=[*"C" * 12, *"T" * 8]), {"covariates": "site"}
+    found = data.ms.propensity_weights(group="g", **model, target="T")["propensity_weight"]
+    close(found, [1] * 6 + [3] * 2 + [0] * 4 + [1] * 8, 1e-6)
+    found = data.ms.propensity_weights(group="g", **model, target="overlap")["propensity_weight"]
+    assert (found == 0).to_list() == [site == only for site in sites]
+    for target in ("all", "C"):
+        with refused("do not overlap"):
+            data.ms.propensity_weights(group="g", **model, target=target)

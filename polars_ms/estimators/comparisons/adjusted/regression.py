@@ -30,6 +30,7 @@ from polars_ms.estimators.comparisons.terms import (
 )
 from polars_ms.estimators.waiting.stages import resolve
 from polars_ms.inference.clusters import lone_clusters
+from polars_ms.inference.no_spread import no_spread_notes
 from polars_ms.inference.resampling.bootstrap import Bootstrap
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
@@ -124,8 +125,8 @@ def _regress(
         units = model.shown(histories.unit_sums(influence).T, fit.runaway)
         estimates[output] = model.shown(fit.coefficients, fit.runaway)
         se[output] = np.sqrt(np.einsum("tu,tu->t", units, units))
-        if np.abs(fit.residuals).max() < 1e-12 * horizon.span:  # Only rounding error.
-            se[output] = 0
+        unit = np.linalg.norm(model.restore, axis=1) * (1 if link == "log" else horizon.span)
+        se[output, se[output] < 1e-10 * unit] = 0  # Only rounding error.
         if fit.runaway.any():
             text = (
                 f"Some kind of subject spends no time in {quoted(states[output])}, so the ratio "
@@ -145,6 +146,7 @@ def _regress(
         se[:] = np.nan
     if how.variance is not None:
         notes += lone_notes + _size_notes(model)
+    notes += no_spread_notes([0] if (se == 0).any() else [])
     columns = coefficient_columns(estimates, se, how.level, ratios=link == "log")
     notes += model.blank_notes() + model.outlier_notes()
     return Result([{"group": np.array(0), "label": label, **columns}], notes)
