@@ -40,6 +40,7 @@ class CurveSet:
     finished: Bools | None = None  # In place of the curves' own.
     origin: Floats | None = None  # (segments,) Nobody is in view before this.
     final: bool = False  # An infinite time reads the value at the end of follow-up.
+    is_count: bool = False  # The mean of a whole number.
     weighted_counts: CountsOn | None = None  # Without subjects of weight 0, for the errors.
     record: Record | None = None  # Without one, `times="all"` adds only the end of follow-up.
 
@@ -197,7 +198,7 @@ def _blank_points(view: _View, columns: Arrays, known: Bools, how: Inference) ->
     """Make limits of no width null. A whole curve that has limits later on needs no warning."""
     estimate, se = columns["estimate"], columns["se"]
     rows = np.flatnonzero(lacks_spread(estimate, se, *bounds(view.curve_set.scale)) & known)
-    if view.curve_set.final:  # A count of visits can be certain: all make the first.
+    if view.curve_set.is_count:  # It can be certain, as where everyone makes one visit.
         rows = rows[np.abs(estimate[rows] - estimate[rows].round()) > 1e-9]
     if len(rows) == 0:
         return []

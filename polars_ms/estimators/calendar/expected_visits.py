@@ -102,6 +102,7 @@ def _visits(
         _Counter(tally, entries, n_series, histories.tolerance),
         origin=histories.overview.first_entry,
         record=Record(tally),
+        is_count=True,
     )
     result = report_curves(weighting, [curve_set], how, runner)
     result.notes += late_entry_notes(sample, graph.names, how.last_time_needed)
