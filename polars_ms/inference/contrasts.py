@@ -13,8 +13,8 @@ from polars_ms.inference.intervals import normal_p_value, p_value, share_at_leas
 from polars_ms.inference.settings import Alternative, Inference, Interval
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints
 
-# A skewness of g costs a 95% interval about g^2 / 4 of its coverage, and a sample understates it.
-_TOLERATED_SKEW = 0.25
+# A skewness of g costs a 95% interval about g^2 / 4 of its coverage, so this leaves 92.5%.
+_TOLERATED_SKEW = 0.32
 _FEWEST_SUBJECTS = 10  # With fewer, the bootstrap is no remedy.
 
 

@@ -86,7 +86,17 @@ def _load(file: Path, sheet: str | None) -> tuple[pl.DataFrame, list[pl.DataFram
     place = 0 if sheet is None else names.index(sheet)
     with refusing(fault, remedy):
         check_sheet(file, place)
-        return _cells(book, place)
+        text, cells = _cells(book, place)
+    return text, [_without_errors(c) for c in cells] if file.suffix.lower() == ".ods" else cells
+
+
+def _without_errors(cells: pl.DataFrame) -> pl.DataFrame:
+    """In OpenDocument, the parser shows a failed formula by its text, or before 0.22 not at all."""
+    failed = TEXT.str.contains(r"^(#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|Err:\d+)$")
+    return cells.with_columns(
+        text=pl.when(~failed).then(TEXT),
+        detail=pl.when(failed).then(pl.lit("Error")).otherwise(DETAIL),
+    )
 
 
 def _cells(book: Any, place: int) -> tuple[pl.DataFrame, list[pl.DataFrame]]:

@@ -95,10 +95,11 @@ PREDICTIONS = ("cox.predict", "cox.length_of_stay", "cox.census")
 
 
 def over(names, faults=None):
-    """`faults` maps the beginnings of names to the reasons why those calls are known to fail."""
+    """`faults` maps the beginnings of names to the reasons why those calls are known to fail.
+    A "$" ends a name."""
 
     def marks(name):
-        reasons = [why for start, why in (faults or {}).items() if name.startswith(start)]
+        reasons = [why for start, why in (faults or {}).items() if f"{name}$".startswith(start)]
         return [pytest.mark.xfail(reason=r, raises=AssertionError, strict=True) for r in reasons]
 
     return pytest.mark.parametrize("name", [pytest.param(n, marks=marks(n)) for n in names])
@@ -227,7 +228,11 @@ def test_shifting_a_covariate_changes_no_prediction_or_slope(name, study, shift)
     same(*(without_terms(result, "intercept") for result in results))
 
 
-@over(WITH_SLOPES, dict.fromkeys(COX, "Large coefficients that cancel are taken to run away."))
+@over(
+    WITH_SLOPES,
+    dict.fromkeys(COX, "Large coefficients that cancel are taken to run away.")
+    | {"waiting_time_regression$": "Terms that are nearly collinear cost the errors their digits."},
+)
 @costly(8)
 @given(studies)
 @example(Study())

@@ -61,3 +61,12 @@ def test_ordinary_studies_draw_no_warning(bmt, sir):
 def test_equal_skew_in_both_arms_cancels_in_a_difference():
     result = complete(SKEWED.repeat(2)).ms.length_of_stay_test("in", tau=500, group="arm")
     close(result["estimate"], 0)
+
+
+@strict
+def test_a_state_that_20_of_many_enter_keeps_its_coverage_and_draws_no_warning():
+    """The skewness is 0.29. Of such means, 93% lie within 1.96 of their own errors."""
+    waits = np.r_[sample(stats.uniform(), 20), np.zeros(17_000)]
+    rows = [(k, "a", "b", 0, 2 - wait) for k, wait in enumerate(waits)]
+    data = stays(*rows, *[(k, "b", None, 2 - wait, 2) for k, wait in enumerate(waits)])
+    close(data.ms.length_of_stay("b", tau=2)["estimate"], waits.mean())

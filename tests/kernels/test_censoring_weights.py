@@ -22,10 +22,10 @@ def test_later_entrants_to_an_emptied_state_get_finite_weights():
 
 def test_extreme_weights_draw_a_warning_and_can_be_capped():
     data = stays(
-        *((i, "a", None, 0, 1) for i in range(40)), (40, "a", "b", 0, 2), (41, "a", "b", 0, 3)
+        *((i, "a", None, 0, 1) for i in range(40)), (40, "a", "b", 0, 2), (41, "a", "b", 0.5, 3)
     )
     with pytest.warns(EstimateWarning, match="censoring weight of 21"):
-        data.ms.waiting_time_cdf(variance=None)
+        data.ms.waiting_time_cdf(variance=None, waited=0)
     assert data.ms.censoring_weights(censoring=Censoring(max_weight=5))[
         "exit_weight"
     ].max() == pytest.approx(5)

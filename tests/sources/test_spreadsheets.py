@@ -2,11 +2,13 @@
 
 import datetime as dt
 from contextlib import nullcontext
+from importlib.metadata import version
 
 import polars as pl
 import pytest
 import xlsxwriter
 from event_log import no_warnings, refused, saved, table
+from packaging.version import Version
 from workbooks import WRITERS, Error
 
 import polars_ms
@@ -94,8 +96,8 @@ def test_numeric_cells_say_nothing_of_the_mark_in_text_cells(book):
 
 def test_failed_formulas_are_null_with_a_warning(book):
     path = book(id=[1, 2], x=[Error("#DIV/0!"), 3])
-    # In OpenDocument, the parser shows a failed formula as an empty cell.
-    with nullcontext() if path.suffix == ".ods" else pytest.warns(EstimateWarning, match="#DIV/0!"):
+    unseen = path.suffix == ".ods" and Version(version("fastexcel")) < Version("0.22")
+    with nullcontext() if unseen else pytest.warns(EstimateWarning, match="#DIV/0!"):
         assert table(path)["x"].to_list() == [None, 3]
 
 

@@ -23,7 +23,7 @@ from polars_ms.kernels.core.counts import move_grid
 from polars_ms.kernels.core.grid import Grid
 from polars_ms.kernels.risk_sets.sums import RiskSums, Summands
 from polars_ms.kernels.sample import Sample, weighting_for
-from polars_ms.kernels.waiting.follow_up import Entries, entry_trend
+from polars_ms.kernels.waiting.follow_up import STEPS, Entries, entry_trend
 from polars_ms.options import Options
 from polars_ms.stays.at_risk.spells import Visits
 from polars_ms.stays.columns import find_roles
@@ -32,8 +32,7 @@ from polars_ms.totals import branch, each, total
 
 _FALSE_ALARMS = 0.002  # Of the test for a trend, over all groups, stages and exits of one call.
 _SHORT = 0.05
-# The bias in standard errors is about the missing share times the trend's z, or a little more.
-_MATERIAL = 0.5
+_MATERIAL = 0.5  # A bias of this many errors costs a 95% interval 3% of its coverage.
 _WHOLE_CURVE = 0.9
 
 
@@ -112,11 +111,10 @@ def short_follow_up_notes(
         grid = move_grid(own.tally, histories.n_groups)
         sums = RiskSums(Weighting(histories), grid, own.spells, Summands())
     series, n_series = stage.series(own.spells.to), len(stage.labels) if by_exit else 1
-    score, variance, hazard = entry_trend(sums, series, n_series)
+    trend = entry_trend(sums, series, n_series)
+    score, variance, hazard = trend.score, trend.variance, trend.hazard[:, -1]
     if pooled:
         score, variance = score.sum(axis=0, keepdims=True), variance.sum(axis=0, keepdims=True)
-    if n_series > 1:  # Any exit at all is tested too.
-        score, variance = (np.column_stack([x, x.sum(axis=1)]) for x in (score, variance))
     z = np.abs(ratio(score, np.sqrt(variance))).max(axis=1)
     looks = score.shape[1] * stage.siblings / (histories.n_groups if pooled else 1)
     if not (clear := z > NormalDist().inv_cdf(1 - _FALSE_ALARMS / 2 / looks)).any():
@@ -130,12 +128,18 @@ def short_follow_up_notes(
         wait = np.where(last >= 0, np.array(times)[last], end).clip(min=0)
     entries, mine = _entries(weights, stage, sample)
     waits, outlook = Grid(np.arange(len(wait)), wait, len(wait)), branch(entries.outlook)
+    span = (histories.overview.last_seen - histories.overview.first_entry).clip(min=0)
+    edges = np.outer(np.c_[wait, span], np.arange(STEPS) / STEPS).reshape(len(wait), -1)
+    bands = branch(partial(entries.in_bands, np.sort(edges, axis=1), mine))
     followed, (pending, recent) = entries.followed(waits, mine), outlook.get()
     seen, whole = followed[waits.last], followed[waits.first]
     # Where entries have died down, those who could still enter will mostly never do so.
     coming = np.stack([pending, np.minimum(pending, 2 * recent)]) * _still_open(stage, weights)
+    weight, room = bands.get()
+    bias = trend.bias_in_errors(np.c_[weight, whole * coming[1]], np.c_[room, 0 * wait], wait)
     whole = whole * (1 + coming)
     if pooled:
+        bias = np.linalg.norm(bias, keepdims=True)
         wait = np.array([np.average(wait, weights=whole[0])])
         seen, whole = seen.sum(keepdims=True), whole.sum(axis=1, keepdims=True)
     share, likely = ratio(seen, whole, 1.0)
@@ -149,9 +153,7 @@ def short_follow_up_notes(
             int(group),
             whole_test=pooled,
         )
-        for group in np.flatnonzero(
-            clear & (1 - likely > np.maximum(_SHORT, _MATERIAL / z.clip(1)))
-        )
+        for group in np.flatnonzero(clear & (1 - likely > _SHORT) & (bias > _MATERIAL))
     ]
 
 

@@ -1,6 +1,6 @@
 """Visits that begin too late to be followed for long, and whether they differ from the others."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,10 @@ from polars_ms.kernels.core.grid import Grid
 from polars_ms.kernels.core.histories import CensoringTerms, Spells
 from polars_ms.kernels.risk_sets.sums import RiskSums
 from polars_ms.kernels.sample import weighting_for
-from polars_ms.totals import total
+from polars_ms.totals import each, total
+
+STEPS = 16
+_MOST_LOG_RATIO = 10
 
 
 class Entries:
@@ -39,12 +42,24 @@ class Entries:
         )[:, 0]
         self.room = self.histories.overview.last_seen[visits.segment] - visits.shift
 
-    def followed(self, waits: Grid, which: Bools) -> Floats:
+    def followed(self, waits: Grid, which: Bools, *, times_room: bool = False) -> Floats:
         """(slots,): the weight of some visits that leave room for each wait. A segment's first
         slot has them all."""
         room = self.room[which] + self.histories.tolerance
         slots = waits.through(self.visits.segment[which], room)
-        return waits.sum_onward(total(partial(sum_by, slots, self.weight[which], waits.size)))
+        weight = self.weight[which] * (room if times_room else 1)
+        return waits.sum_onward(total(partial(sum_by, slots, weight, waits.size)))
+
+    def in_bands(self, edges: Floats, which: Bools) -> tuple[Floats, Floats]:
+        """The weight, and the mean room, of those with room from each edge to the next. All three
+        are (groups, bands)."""
+        segment = np.repeat(np.arange(len(edges)), edges.shape[1])
+        grid = Grid(segment, edges.ravel(), len(edges))
+        slots = grid.through(segment, edges.ravel()).reshape(edges.shape)
+        onward = each(lambda x: self.followed(grid, which, times_room=x), [False, True])
+        weight, room = (-np.diff(sums[slots], axis=1, append=0) for sums in onward)
+        weight[weight < self.histories.resolution] = 0
+        return weight, ratio(room, weight)
 
     def _count(self) -> tuple[Floats, ...]:
         histories, visits, size = self.histories, self.visits, self.histories.n_groups
@@ -62,10 +77,15 @@ class Entries:
             + sum_by(histories.group[never], self.weights.sampling(never)[:, 0], size)
         )
         waiting = rows[able & (to == CENSORED)]
-        span = histories.overview.last_seen - histories.overview.first_entry
+        end = histories.overview.last_seen
+        span = end - histories.overview.first_entry
+        last = waiting[
+            histories.stop[waiting] >= end[histories.group[waiting]] - histories.tolerance
+        ]
         return (
             settled,
             sum_by(histories.group[waiting], self.weights.sampling(waiting)[:, 0], size),
+            sum_by(histories.group[last], self.weights.leaving(last)[:, 0], size),
             sum_by(visits.segment, self.weight, size),
             sum_by(visits.segment, self.weight * (2 * self.room < span[visits.segment]), size),
         )
@@ -73,16 +93,55 @@ class Entries:
     def outlook(self) -> tuple[Floats, Floats]:
         """(groups,), as multiples of the visits seen: the subjects who could still make their
         first visit when follow-up ends, and the visits that began in its second half."""
-        settled, waiting, seen, recent = total(self._count)
-        pending = (self.histories.overview.weight - settled).clip(min=0) * (waiting > 0)
+        settled, waiting, at_end, seen, recent = total(self._count)
+        overview = self.histories.overview
+        pending = (overview.weight - settled).clip(min=0) * (waiting > 0)
+        # With late entry, the weights need not add up to the subjects.
+        late = overview.last_entry > overview.first_entry + self.histories.tolerance
+        pending = np.where(late, np.minimum(pending, at_end), pending)
         return ratio(pending, seen), ratio(recent, seen)
 
 
-def entry_trend(sums: RiskSums, series: Ints, n_series: int) -> tuple[Floats, Floats, Floats]:
-    """The log-rank test for a trend of each exit's hazard in the time of entry, without weights.
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """How hazards change with the time of entry. The last series is any exit at all."""
 
-    Gives the scores and their variances, (segments, series), and the hazard of any exit, (slots,).
-    """
+    grid: Grid
+    score: Floats  # (segments, series)
+    variance: Floats
+    hazard: Floats  # (slots, series)
+    at_risk: Floats  # (slots,)
+
+    def bias_in_errors(self, weight: Floats, room: Floats, wait: Floats) -> Floats:
+        """(segments,): the most that a cumulative hazard is off by, up to the `wait`.
+
+        Bands of visits, (segments, bands), are stepped through the wait, with log hazards that are
+        linear in their `room`. Only a band that runs out of room while still there biases it.
+        """
+        grid, segments = self.grid, np.arange(len(wait))
+        centre = ratio((weight * room).sum(axis=1), weight.sum(axis=1))
+        logs = (centre[:, None] - room)[:, :, None] * ratio(self.score, self.variance)[:, None]
+        risk = np.exp(logs.clip(-_MOST_LOG_RATIO, _MOST_LOG_RATIO))
+
+        def mean_risk(weight: Floats) -> Floats:
+            return ratio(np.einsum("gb,gbs->gs", weight, risk), weight.sum(axis=1)[:, None])
+
+        cumulative = grid.accumulate(self.hazard)
+        error = np.sqrt(grid.accumulate(ratio(self.hazard, self.at_risk[:, None])))
+        before, bias, worst = grid.first, np.zeros_like(self.score), np.zeros(len(wait))
+        for step in range(1, STEPS + 1):
+            slots = grid.through(segments, wait * step / STEPS)
+            seen = cumulative[slots] - cumulative[before]
+            in_view = room >= wait[:, None] * (step - 0.5) / STEPS
+            baseline = ratio(seen, mean_risk(weight * in_view))
+            bias += baseline * mean_risk(weight) - seen
+            worst = np.maximum(worst, ratio(np.abs(bias), error[slots]).max(axis=1))
+            weight, before = weight * np.exp(-baseline[:, -1:] * risk[:, :, -1]), slots
+        return worst
+
+
+def entry_trend(sums: RiskSums, series: Ints, n_series: int) -> Trend:
+    """The log-rank test for a trend of each exit's hazard in the time of entry, without weights."""
     grid, spells, histories = sums.grid, sums.spells, sums.weighting.histories
     assert spells.shift is not None
     shift = spells.shift
@@ -104,4 +163,7 @@ def entry_trend(sums: RiskSums, series: Ints, n_series: int) -> tuple[Floats, Fl
     spread[spread < 1e-9 * square + histories.tolerance**2] = 0  # Only rounding error.
     ties = ratio(at_risk[:, None] - events, at_risk[:, None] - 1)
     score = grid.totals((observed - events * mean[:, None]) * (spread > 0)[:, None])
-    return score, grid.totals(events * spread[:, None] * ties), ratio(events.sum(axis=1), at_risk)
+    parts = [score, grid.totals(events * spread[:, None] * ties), ratio(events, at_risk[:, None])]
+    if n_series > 1:
+        parts = [np.column_stack([part, part.sum(axis=1)]) for part in parts]
+    return Trend(grid, parts[0], parts[1], parts[2], at_risk)

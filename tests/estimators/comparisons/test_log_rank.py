@@ -78,8 +78,9 @@ def test_a_destination_that_nobody_reaches_is_refused():
 @pytest.mark.parametrize("cluster", [None, pl.col("id") // 2])
 def test_small_groups_that_separate_get_no_absurd_p_value(cluster):
     """One of 35 ways to split eight subjects in half is this extreme."""
-    data = stays(*((i, "a", "b", 0, i + 1) for i in range(8)), arm=list("AAAABBBB"))
-    assert 0.02 < data.ms.waiting_time_test(group="arm", cluster=cluster)["p_value"].item() < 0.15
+    data = stays(*((i, "a", "b", i, 2 * i + 1) for i in range(8)), arm=list("AAAABBBB"))
+    test = data.ms.waiting_time_test(group="arm", cluster=cluster, waited=0)
+    assert 0.02 < test["p_value"].item() < 0.15
 
 
 def test_without_censoring_the_default_log_rank_is_close_to_the_classical_one_despite_ties():

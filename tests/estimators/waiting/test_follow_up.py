@@ -176,3 +176,17 @@ def test_the_warning_names_the_group_that_is_short():
     with pytest.warns(EstimateWarning, match=f"{SHORT}.*site=1") as caught:
         data.ms.waiting_time_cdf(1, times=4, by="site")
     assert "site=2" not in str(caught[0].message)
+
+
+def test_late_visits_that_end_before_follow_up_does_draw_no_warning():
+    """On the age scale the old fall ill too late for a long wait, but they die well before it."""
+    rng = np.random.default_rng(0)
+    enter = rng.uniform(30, 90, 5000)
+    ill = enter + rng.exponential(2, 5000)
+    dead = ill + np.minimum(rng.exponential(20 * np.exp(-0.07 * (ill - 30))), 40)
+    rows = [(k, "well", "ill", enter[k], ill[k]) for k in range(5000)]
+    data = stays(*rows, *[(k, "ill", "dead", ill[k], dead[k]) for k in range(5000)])
+    assert data.ms.follow_up("ill", times=25)["observable"].item() < 0.9
+    with silent_on(SHORT):
+        found = data.ms.waiting_time_cdf("ill", times=25)
+    close(found["estimate"], [np.mean(dead - ill <= 25)])
