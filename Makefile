@@ -9,7 +9,7 @@ MARKS ?= not slow
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 NEWEST ?= $(shell $(PYTHON) .ci/versions.py newest)
 
-.PHONY: demo test test-slow test-versions test-lowest test-newest lint docs api bench studies
+.PHONY: demo test test-slow test-versions test-lowest test-newest lint docs api bench truth studies
 
 demo: $(VENV)/.extra-plot
 	@$(BIN)/python examples/demo.py
@@ -52,6 +52,10 @@ bench: $(VENV)/.extra-bench
 	$(BIN)/python benchmarks/cox.py fit prediction scaling
 	$(BIN)/python benchmarks/comparisons.py
 	$(BIN)/python benchmarks/charts.py
+
+# ONLY=large or ONLY=small takes one half, and METHOD one method, as in: make truth METHOD=nelson_aalen
+truth: $(VENV)/.base
+	cd benchmarks && $(abspath $(BIN))/python -m truth $(if $(ONLY),--only $(ONLY)) --method $(METHOD)
 
 studies: $(VENV)/.base
 	for study in benchmarks/study_*.py; do $(BIN)/python $$study || exit 1; done

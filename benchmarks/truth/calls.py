@@ -444,11 +444,10 @@ def largest_gap(s):
 # Propensity weights
 
 
-def balanced(s, later=None, **options):
-    """The weighted stays, and the options that then go with them. `later` are those that the
-    analysis of a later state or a landmark will have."""
-    if later and "censoring" in later:
-        options["censoring"] = later["censoring"]
+def balanced(s, **options):
+    """The weighted stays, and the options that then go with them."""
+    if "censoring" in s.calendar:
+        options["censoring"] = s.calendar["censoring"]
     sampling = {"weights": "w"} if s.design.weighted else {}
     stays = s.stays.ms.propensity_weights(group="arm", covariates="x", **sampling, **options)
     return stays, s.calendar | {"weights": "propensity_weight"}
@@ -468,7 +467,7 @@ def weighted_occupation(s, target):
 
 @call("propensity_weights", confounded)
 def weighted_waits(s):
-    stays, options = balanced(s, s.waited, state="ICU")
+    stays, options = balanced(s, state="ICU")
     options |= s.waited | {"visit": 1, "by": "arm"}
     curves = stays.ms.waiting_time_cdf("ICU", times=s.waits, **options)
     return chances(curves, for_each_arm(s.true(count.first_left_by, s.waits)))
@@ -476,7 +475,7 @@ def weighted_waits(s):
 
 @call("propensity_weights", confounded)
 def weighted_log_rank(s):
-    stays, options = balanced(s, s.waited, state="ICU")
+    stays, options = balanced(s, state="ICU")
     return true_nulls(
         stays.ms.waiting_time_test("ICU", group="arm", visit=1, **options, **s.waited)
     )
@@ -485,7 +484,7 @@ def weighted_log_rank(s):
 @call("propensity_weights", confounded)
 def weighted_transitions(s):
     start = landmark(s, "ward")
-    stays, options = balanced(s, s.calendar, **start)
+    stays, options = balanced(s, **start)
     curves = stays.ms.transition_probability("ICU", by="arm", times=s.times, **start, **options)
     truth = s.true(count.occupation, s.times, "ward", s.s)
     return chances(curves, for_each_arm(truth.filter(state="ICU")))

@@ -85,5 +85,3 @@ def test_the_companion_follows_an_expression_and_is_missed_when_dropped():
     with refused(f"'{COMPANION}' is null"):
         data.with_columns(pl.lit(None).alias(COMPANION)).ms.waiting_time_cdf(**curve, **WEIGHTS)
     assert COMPANION not in data.ms.propensity_weights(**MODEL)
-    with refused("Nobody is censored before the start", ValueError):
-        data.ms.propensity_weights(**MODEL, censoring="km")

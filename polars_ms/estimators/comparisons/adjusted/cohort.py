@@ -53,8 +53,6 @@ class Baseline:
         """By default, the model that the curves of those subjects have by default."""
         if isinstance(asked, str) and asked == "auto":
             return None if self.states is None else "state"
-        if asked is not None and self.at_start:
-            raise ValueError("Nobody is censored before the start. Leave out censoring=.")
         return asked
 
     @property
@@ -63,8 +61,8 @@ class Baseline:
 
     def inverse_chances(self, study: Study, places: Ints) -> Floats:
         """For these rows, 1 / K at the baseline. Those seen there stand for the censored too."""
-        found = np.ones(len(places))
-        for groups in study.packs(together=True) if study.options.censoring else ():
+        found, modelled = np.ones(len(places)), study.options.censoring and not self.at_start
+        for groups in study.packs(together=True) if modelled else ():
             first, last = study.bounds[[groups.start, groups.stop]]
             own = slice(*np.searchsorted(places, [first, last]))
             rows, model = places[own] - first, weighting_for(study.histories(groups))
