@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 
@@ -19,14 +18,6 @@ def repeat(trial, n, /, **settings):
     """(n, ...): trial(seed, **settings) for each seed. STUDY_SHARE=0.1 makes a quick pass."""
     n = max(int(n * float(os.environ.get("STUDY_SHARE", 1))), 2)
     return np.array(list(_pool().map(partial(trial, **settings), range(n), chunksize=5)), float)
-
-
-def warns(call, text):
-    """The result of a call, and whether it gave a warning with this text."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = call()
-    return result, any(text in str(item.message) for item in caught)
 
 
 def limits(result):

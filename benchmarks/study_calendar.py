@@ -1,4 +1,4 @@
-"""Tables 1 to 3 of Dobler and Titman (2019), and occupation under state-dependent censoring."""
+"""Tables 1 to 3 of Dobler and Titman (2019)."""
 
 import os
 from functools import partial
@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 from measure import run_parts, seconds, show
-from repeat import bias, coverage, limits, repeat
+from repeat import coverage, limits, repeat
 from scipy.linalg import expm
 
 from polars_ms import simulate
@@ -58,26 +58,6 @@ def length_trial(seed, n):
 def true_time_healthy():
     times = np.linspace(5, 30, 2501)
     return np.trapezoid(healthy_given_ill(times), times)
-
-
-def wald():
-    """Why the Wald interval falls short. The data sets of one size are the groups of one call."""
-    truth, rows = true_time_healthy(), []
-    for n in (100, 150, 200):
-        stays = simulate.non_markov(10_000 * n, seed=n)
-        data_set = (pl.col("id") - pl.col("id").min()).alias("data_set") // n
-        found = stays.ms.length_of_stay("healthy", tau=30, by=data_set, **LANDMARK)
-        rows.append(
-            {
-                "n": n,
-                "sd of estimates": found["estimate"].std(),
-                "root mean square se": (found["se"] ** 2).mean() ** 0.5,
-                "coverage": coverage(*limits(found)[1:], truth),
-                "too low": 100 * (found["upper"] < truth).mean(),
-                "too high": 100 * (found["lower"] > truth).mean(),
-            }
-        )
-    show("The Wald interval for time healthy: 10,000 data sets", rows)
 
 
 def length_of_stay():
@@ -141,44 +121,5 @@ def cirrhosis():
     show("Extra days with normal prothrombin on prednisone", rows)
 
 
-def complete(n, seed):
-    return simulate.correlated_waits(n, correlation=0.8, log_mean=0, censoring_mean=1e12, seed=seed)
-
-
-def occupation_trial(seed):
-    stays = complete(2000, seed)
-    draws = np.random.default_rng([seed, 1]).exponential(size=len(stays))
-    leaves_view = pl.col("start") + pl.Series(draws) / pl.when(from_state="1").then(0.6).otherwise(
-        0.05
-    )
-    cut = (
-        stays.with_columns(
-            lost=leaves_view < pl.col("stop"), stop=pl.min_horizontal("stop", leaves_view)
-        )
-        .filter(~pl.col("lost").shift(fill_value=False).over("id"))
-        .with_columns(to_state=pl.when(~pl.col("lost")).then("to_state"))
-    )
-    return [
-        limits(cut.ms.state_occupation(1, times=[2, 4], censoring=model))
-        for model in (None, "state")
-    ]
-
-
-def occupation():
-    stays, rows = complete(4_000_000, 10**6).filter(from_state="1"), []
-    for time, (plain, weighted) in zip(
-        (2, 4), repeat(occupation_trial, 1000).transpose(3, 1, 2, 0), strict=True
-    ):
-        truth = ((stays["start"] <= time) & (stays["stop"] > time)).sum() / 4_000_000
-        row = {"time": time, "truth": truth}
-        for name, fit in (("weighted", weighted), ("unweighted", plain)):
-            row |= {
-                f"{name} bias": bias(fit[0], truth),
-                f"{name} coverage": coverage(*fit[1:], truth),
-            }
-        rows.append(row)
-    show("Occupation of a state with 12 times the censoring hazard: 1,000 data sets of 2,000", rows)
-
-
 if __name__ == "__main__":
-    run_parts(length_of_stay, wald, bands, cirrhosis, occupation)
+    run_parts(length_of_stay, bands, cirrhosis)

@@ -1,4 +1,4 @@
-"""Bias and coverage in waiting time (Satten and Datta 2002; Lorenz and Datta 2015)."""
+"""The additive models of Lorenz and Datta (2015): bias and coverage."""
 
 import itertools
 
@@ -6,37 +6,12 @@ import numpy as np
 import polars as pl
 from measure import run_parts, show
 from repeat import bias, coverage, limits, repeat
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr
 
 from polars_ms import Censoring, simulate
 
 WAIT = 2.5
 CORRELATIONS = (-0.5, 0, 0.5)
-
-
-def cdf_trial(seed, correlation):
-    ms = simulate.correlated_waits(2000, correlation=correlation, seed=seed).ms
-    choices = ({"censoring": None}, {}, {"variance": "bootstrap", "n_resamples": 100, "seed": seed})
-    return [limits(ms.waiting_time_cdf(1, times=WAIT, **options))[:, 0] for options in choices]
-
-
-def cdf():
-    truth, rows = ndtr(np.log(WAIT) - 0.5), []
-    for correlation in CORRELATIONS:
-        plain, robust, resampled = repeat(cdf_trial, 1000, correlation=correlation).transpose(
-            1, 2, 0
-        )
-        rows.append(
-            {
-                "correlation": correlation,
-                "bias": bias(robust[0], truth),
-                "Kaplan-Meier bias": bias(plain[0], truth),
-                "robust coverage": coverage(*robust[1:], truth),
-                "bootstrap coverage": coverage(*resampled[1:], truth),
-                "Kaplan-Meier coverage": coverage(*plain[1:], truth),
-            }
-        )
-    show(f"The CDF at {WAIT} (truth {truth:.4f}): 1,000 data sets of 2,000", rows)
 
 
 def with_true_weights(stays, model):
@@ -111,4 +86,4 @@ def exponential():
 
 
 if __name__ == "__main__":
-    run_parts(cdf, weibull, exponential)
+    run_parts(weibull, exponential)

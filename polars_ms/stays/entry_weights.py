@@ -1,6 +1,5 @@
 """Weights that hold only from the entry to a later state must not enter a censoring model."""
 
-import numpy as np
 import polars as pl
 
 from polars_ms.codes import CENSORED
@@ -15,9 +14,9 @@ def warn_of_weights_from_entry(rows: pl.DataFrame, weights: Field) -> None:
     """Such weights are 1 for everyone who is censored in the first stay, and vary for others."""
     lost, varied = pl.col("to") == CENSORED, pl.col("weight") != 1
 
-    def count() -> np.ndarray:
+    def count() -> tuple[int, ...]:
         sums = pl.len(), lost.sum(), varied.sum(), (lost & varied).sum().alias("both")
-        return np.array(rows.lazy().filter("first").select(sums).collect().row(0))
+        return rows.lazy().filter("first").select(sums).collect().row(0)
 
     subjects, n_lost, n_varied, both = total(count)
     if not both and (1 - n_varied / max(subjects, 1)) ** n_lost < _BEYOND_CHANCE:

@@ -139,7 +139,7 @@ def short_follow_up_notes(
     bias = trend.bias_in_errors(np.c_[weight, whole * coming[1]], np.c_[room, 0 * wait], wait)
     whole = whole * (1 + coming)
     if pooled:
-        bias = np.linalg.norm(bias, keepdims=True)
+        bias = np.linalg.norm(bias, axis=0, keepdims=True)
         wait = np.array([np.average(wait, weights=whole[0])])
         seen, whole = seen.sum(keepdims=True), whole.sum(axis=1, keepdims=True)
     share, likely = ratio(seen, whole, 1.0)

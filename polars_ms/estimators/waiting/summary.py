@@ -206,5 +206,5 @@ def _estimate(
     any_exit = cdf[summary.cdf.grid.time <= summary.tau].any()
     if any_exit and lacks_spread(table[0, -1:], table[1, -1:], 0, np.inf)[0]:
         table[2:, table[0] <= summary.tau] = np.nan
-        notes += no_spread_notes(0)
+        notes += no_spread_notes([0])
     return table

@@ -70,7 +70,7 @@ class Propensities:
         if not self.drift.any():
             return True
         inside = self.tilt(target) > 0
-        return target != "all" and inside.any() and not self._barred()[:, inside].any()
+        return bool(target != "all" and inside.any() and not self._barred()[:, inside].any())
 
     def tilt(self, target: int | str) -> Floats:
         """(subjects,): how much the target population has of subjects like each one. The target

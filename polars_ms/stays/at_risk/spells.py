@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
 import polars as pl
 
 from polars_ms.argument_types import States
@@ -165,10 +164,11 @@ def with_moves_of(spells: pl.DataFrame, graph: Graph) -> Later[Graph]:
     """On the calendar, the moves of one instant can add up to one that no row makes."""
 
     def moves() -> set[tuple[int, int]]:
-        n = len(graph.names)
-        state, to = spells["state"].to_numpy(), spells["to"].to_numpy()
-        cells = np.flatnonzero(np.bincount((state.astype(np.intp) * n + to)[to >= 0]))
-        return {divmod(cell, n) for cell in cells.tolist()} | set(graph.edges)
+        n, to = len(graph.names), pl.col("to")
+        cells = (
+            spells.lazy().filter(to >= 0).select((pl.col("state").cast(pl.Int64) * n + to).unique())
+        )
+        return {divmod(cell, n) for cell in cells.collect().to_series()} | set(graph.edges)
 
     return later(moves, set.union).then(lambda edges: replace(graph, edges=tuple(sorted(edges))))
 

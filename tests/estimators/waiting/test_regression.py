@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 import pytest
 from methods import cohort
-from support import close, quiet, random_subjects, stays
+from support import close, quiet, random_subjects, stays, strict
 
 from polars_ms import Censoring, DataError, EstimateWarning
 
@@ -132,3 +132,11 @@ def test_with_few_exits_the_default_test_is_no_bolder_than_aalens():
         data.ms.waiting_time_regression_test("a", "x", censoring=c) for c in ("state", None)
     )
     close(weighted["statistic"], classical["statistic"])
+
+
+@strict
+def test_a_rank_that_is_lost_only_among_the_last_few_draws_no_warning():
+    data = stays(*((i, "a", "b", 0, i + 1) for i in range(100)), x=[0, 1] * 49 + [0, 0])
+    assert set(fit("x", data)["rank_lost_at"]) == {99}
+    with pytest.warns(EstimateWarning, match="stops at 99"):
+        fit("x", data, times=100)

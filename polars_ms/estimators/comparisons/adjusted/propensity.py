@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+import polars.selectors as cs
 
 from polars_ms.engine.plan import defer
 from polars_ms.engine.study import Study
@@ -15,7 +16,7 @@ from polars_ms.kernels.comparisons.propensity import Propensities
 from polars_ms.kernels.core.arrays import Floats, Ints, number_keys
 from polars_ms.limits import require_few
 from polars_ms.options import Options
-from polars_ms.stays.columns import FOR_CENSORING, Roles, by_name, find_stays, select_stays
+from polars_ms.stays.columns import FOR_CENSORING, Roles, find_stays, select_stays
 from polars_ms.stays.prepare import prepare
 
 TARGETS = ("all", "overlap")
@@ -109,7 +110,7 @@ def propensity_weights(
     select_stays(frame, roles)  # Refuses a frame that is no stays table, at the call.
     companion = name + FOR_CENSORING
     has_companion = not baseline.at_start or roles.censoring_weights is not None
-    frame = frame.drop(by_name(companion)) if companion in frame.collect_schema() else frame
+    frame = frame.drop(cs.by_name(companion, require_all=False))
 
     def compute(table: pl.DataFrame) -> pl.DataFrame:
         selected = select_stays(table.lazy(), roles).collect()
