@@ -9,7 +9,7 @@ from polars_ms.errors import DataError, listed, warn
 from polars_ms.stays.at_risk.spells import OPENS_VISIT
 from polars_ms.stays.columns import Field, is_categorical
 from polars_ms.stays.labels import warn_of_labels
-from polars_ms.stays.states import Graph
+from polars_ms.stays.prepare import Stays
 from polars_ms.totals import total
 
 MAX_LEVELS = 50
@@ -18,12 +18,18 @@ _NUMBERS_PER_WORD = 6
 NO_STATE = "(start)"
 
 
-def _entry_time(graph: Graph) -> pl.Expr:
-    return pl.when(OPENS_VISIT).then("start").forward_fill()
+def _entry_time(stays: Stays) -> pl.Expr:
+    began = pl.col("start")
+    if stays.roles.waited is not None:
+        early = began - pl.col("waited").cast(pl.Float64)
+        # On the age scale this is 0 for all, and rounding error must not pass for a spread.
+        early = pl.when(early.abs() <= stays.rounding.tolerance).then(0.0).otherwise(early)
+        began = pl.when("first").then(early).otherwise(began)
+    return pl.when(OPENS_VISIT).then(began).forward_fill()
 
 
-def _previous_state(graph: Graph) -> pl.Expr:
-    names = pl.lit(pl.Series(graph.names)).gather(pl.col("state").shift())
+def _previous_state(stays: Stays) -> pl.Expr:
+    names = pl.lit(pl.Series(stays.graph.names)).gather(pl.col("state").shift())
     return pl.when("first").then(pl.lit(NO_STATE)).when(OPENS_VISIT).then(names).forward_fill()
 
 

@@ -55,7 +55,7 @@ class Covariates:
         every_level: bool = False,
     ) -> "Design":
         """Only these rows are checked and coded: a covariate may be null elsewhere."""
-        added = {name: HISTORY_COVARIATES[name](stays.graph) for name in self.from_history}
+        added = {name: HISTORY_COVARIATES[name](stays) for name in self.from_history}
         rows = stays.rows.with_columns(**added)
         fields = {**(more or {}), **stays.roles.covariates}
         fields |= {n: Field(e, n, rows[n].dtype, "covariate") for n, e in added.items()}

@@ -65,9 +65,7 @@ class CoxStudy:
     def __init__(self, stays: Stays, formula: Formula) -> None:
         self.formula, self.study = formula, Study(stays, formula.options)
         spells, rows = self._find_spells(stays), stays.rows
-        history = {
-            n: f(stays.graph) for n, f in HISTORY_COVARIATES.items() if n in formula.covariates
-        }
+        history = {n: f(stays) for n, f in HISTORY_COVARIATES.items() if n in formula.covariates}
         rows = rows.with_columns(**history)
         rows = every = rows.select("id", "row", "state", *formula.covariates, *formula.strata)
         if len(spells) < len(rows):

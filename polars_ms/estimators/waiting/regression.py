@@ -102,7 +102,7 @@ def _plan(
 
     def analyse(stays: Stays) -> pl.DataFrame:
         study, kinds = Study(stays, options), VisitGroups(stays, formula.visits)
-        added = {name: HISTORY_COVARIATES[name](stays.graph) for name in from_history}
+        added = {name: HISTORY_COVARIATES[name](stays) for name in from_history}
         rows = stays.rows.with_columns(**added)
         fields = {
             **roles.covariates,
