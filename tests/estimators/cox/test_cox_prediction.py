@@ -1,3 +1,4 @@
+from collections import defaultdict
 from functools import partial
 
 import literal
@@ -98,8 +99,21 @@ def test_errors_are_those_of_nudging_every_count_and_coefficient(clock, now, x):
 
     fitted, step = {move: hazards(move) for move in sets}, 1e-7
 
+    leaving = defaultdict(float)
+    for (source, _), own in sets.items():
+        for t, (_, _, moves) in own:
+            leaving[source, t] += moves.mean()
+
     def outputs(changed):
-        path = follow(list(model.states), fitted | changed, "a", now, 8)
+        """Where all at risk left, each exit gives back its hazard's share of the nudge."""
+        nudged = {move: dict(own) for move, own in (fitted | changed).items()}
+        for (source, t), share in leaving.items():
+            exits = [move for move in fitted if move[0] == source and t in fitted[move]]
+            if share > 1 - 1e-9 and sum(fitted[move][t] for move in exits) <= 1:
+                nudge = sum(nudged[move][t] - fitted[move][t] for move in exits)
+                for move in exits:
+                    nudged[move][t] -= nudge * fitted[move][t]
+        path = follow(list(model.states), nudged, "a", now, 8)
         return np.vstack([path, path[:-1].sum(axis=0)])
 
     base, variance = outputs({}), 0

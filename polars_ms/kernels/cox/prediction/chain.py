@@ -11,13 +11,15 @@ from the start of the present visit, so a lattice of waits stays exact whatever 
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from polars_ms.kernels.core.arrays import Floats
+from polars_ms.kernels.cox.prediction.cells import Cells, Transform
 from polars_ms.kernels.cox.prediction.hazards import Hazards, Patients
-from polars_ms.kernels.cox.prediction.waits import Cells, Exits, Transform, Visit
+from polars_ms.kernels.cox.prediction.waits import Exits, Visit
 
 _PRESENT = -1  # Stands for the present visit, as a source of entries.
 # Up to this many times that all patients share are read straight from the transforms.
@@ -76,12 +78,25 @@ class Chain:
         return values
 
     def later(self) -> Floats:
-        """What later visits add to the values."""
-        cells, elapsed = self.cells, self.elapsed
+        """What later visits add to the values. Paths whose waits are all point masses are point
+        masses too, so they are found on their own, and are not spread."""
+        found = self._read(spread=not self.cells.exact)
+        if self.cells.points:
+            cells = replace(self.cells, exact=True)
+            points = Chain(self.hazards, self.exits, cells, self.patients, self.integral)
+            found += points._read(spread=False) - points._read(spread=True)
+        return found
+
+    def _read(self, *, spread: bool) -> Floats:
+        cells, elapsed, how = (
+            self.cells,
+            self.elapsed,
+            {"integral": self.integral, "spread": spread},
+        )
         if elapsed.shape[1] <= _FEW_READINGS and (elapsed == elapsed[0]).all():
-            found = self._changes(cells.reader(elapsed[0], integral=self.integral))
+            found = self._changes(cells.reader(elapsed[0], **how))
         else:
-            found = cells.read(cells.series(self._changes(np.asarray)), elapsed, self.integral)
+            found = cells.read(cells.series(self._changes(np.asarray)), elapsed, **how)
         return np.asarray(found.swapaxes(1, 2) * self.begun[..., None])
 
     @cached_property
@@ -109,8 +124,7 @@ class Chain:
         assert self.first is not None
         if self.afresh and self.state in self._visits:
             return self._spread(self._leaving[self.state])
-        ends = self.cells.end(self.shift[:, None] + np.arange(-1, self.cells.size))
-        first = self.cells.transform(np.diff(self.first.left_by(ends), axis=2))
+        first = self.first.shifted_transforms(self.cells, self.shift)
         return self._spread(dict(zip(self.exits[self.state].targets, first, strict=True)))
 
     def _spread(self, first: Mapping[int, Transform]) -> dict[int, Transform]:
@@ -174,9 +188,10 @@ class Chain:
         targets, cells, n = self.exits[state].targets, self.cells, len(self.patients)
         moves = (np.eye(self.n_states)[targets] - np.eye(self.n_states)[state])[..., None]
         responses = [self._response(k) for k in targets]
+        how = {"integral": self.integral, "spread": not (cells.exact or cells.points)}
 
         def read(transforms: Transform, since: Floats) -> Floats:
-            found = cells.read(cells.series(transforms), since.reshape(n, -1), self.integral)
+            found = cells.read(cells.series(transforms), since.reshape(n, -1), **how)
             found = found.reshape(n, self.n_states, *since.shape[1:]).swapaxes(1, 2)
             return np.asarray(found * self.begun[..., None, None])
 
@@ -191,11 +206,11 @@ class Chain:
             found = [own[:, :, None] * move for move in moves]
             for values, response in zip(found, responses, strict=True):
                 if response is not None:
-                    values += read(response, until - cells.step * cells.of(visit.wait))
+                    values += read(response, since)
             yield back(visit, found)
         if state in self._visits:
             visit, entries = self._visits[state], self._entries[state][:, None]
-            since = self.elapsed[..., None] - cells.step * cells.of(visit.wait)
+            since = self.elapsed[..., None] - visit.wait
             pairs = zip(moves, responses, strict=True)
             effects = [move if response is None else move + response for move, response in pairs]
             yield back(visit, [read(entries * effect, since) for effect in effects])

@@ -128,6 +128,13 @@ class Hazards:
         ends = {state: sources.index(state) for state in sources}
         return {state: slice(first, first + sources.count(state)) for state, first in ends.items()}
 
+    def emptied(self, routes: slice, times: Floats) -> Bools:
+        """Whether all who were at risk left, at some times that include these routes' own."""
+        left = np.zeros(len(times))
+        for own in (route.baseline for route in self.routes[routes]):
+            left[np.searchsorted(times, own.time)] += own.events / own.at_risk.clip(min=1)
+        return left > 1 - 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Patients:
@@ -159,13 +166,17 @@ class Slopes(NamedTuple):
     values: Floats  # (patients, outputs, jumps)
 
 
-def through_cap(slopes: Floats, hazards: Floats, total: Floats) -> Floats:
+def through_cap(slopes: Floats, hazards: Floats, total: Floats, emptied: Bools) -> Floats:
     """From slopes by the exits' scaled `hazards`, both (exits, ...), to those by the raw ones,
-    which add up to `total`."""
-    if not (capped := total > 1 + 1e-12).any():
+    which add up to `total`.
+
+    Where the state `emptied`, noise in the total would stand for patients who stay on, for as long
+    as nobody else is seen to leave. So it is scaled by the chance of staying, as Greenwood's is.
+    """
+    if not (bound := (total > 1 + 1e-12) | emptied).any():
         return slopes
     scaled = (slopes - (slopes * hazards).sum(axis=0)) / np.maximum(total, 1)
-    return np.where(capped, scaled, slopes)
+    return np.where(bound, scaled, slopes)
 
 
 def _by_coefficients(route: Route, terms: Floats, jumps: slice, by_jump: Floats) -> Floats:

@@ -2,11 +2,12 @@
 
 from collections import deque
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
-from polars_ms.kernels.core.arrays import Floats, Ints, even_slices
+from polars_ms.kernels.core.arrays import Bools, Floats, Ints, even_slices
 from polars_ms.kernels.core.scan import WINDOW_CELLS, congruence, scan
 from polars_ms.kernels.cox.prediction.hazards import (
     Hazards,
@@ -34,6 +35,12 @@ class Markov(Predictor):
         self.change = states[self.target] - states[self.source]  # (routes, states)
         self.same_source = (self.source[:, None] == self.source) * 1.0
         self.crowded = sum(map(len, self.steps)) > _CROWDED * len(self.time)
+
+    @cached_property
+    def _emptied(self) -> dict[int, Bools]:
+        """For each state that can be left, (steps,)."""
+        exits = self.hazards.exits()
+        return {state: self.hazards.emptied(own, self.time) for state, own in exits.items()}
 
     def batch(self, patients: Patients, *, slopes: bool = False) -> int:
         if not slopes:
@@ -165,7 +172,8 @@ class Markov(Predictor):
             )
             found *= at_stake
             shares = np.moveaxis(hazard[..., routes], 2, 0)[..., None]
-            found = through_cap(found, shares, total[..., routes.start, None])
+            emptied = self._emptied[state][window, None, None]
+            found = through_cap(found, shares, total[..., routes.start, None], emptied)
             for number, values in enumerate(found, routes.start):
                 jumps, places = self._jumps(number, window)
                 yield Slopes(number, jumps, values[places].transpose(1, 2, 0))
@@ -202,9 +210,10 @@ class Markov(Predictor):
             # (steps, routes, states): what a unit of each hazard does to the chances.
             held = (path[1:] if aalen else path[:-1])[:, 0, 0, self.source] * started
             effects = held[..., None] * self.change
-            for routes in () if aalen else self.hazards.exits().values():
+            for state, routes in () if aalen else self.hazards.exits().items():
                 own, shares = effects[:, routes].swapaxes(0, 1), hazard[:, 0, routes].T[..., None]
-                own[:] = through_cap(own, shares, total[..., routes.start])
+                emptied = self._emptied[state][window, None]
+                own[:] = through_cap(own, shares, total[..., routes.start], emptied)
             gains: Floats = effects.swapaxes(1, 2) @ (effects * noise[..., None])
             if aalen:
                 running = np.cumsum(np.concatenate([grown[None], pull]), axis=0)

@@ -1,17 +1,14 @@
-"""One visit on the waiting clock, for many patients, and the grid that visits are chained on."""
+"""One visit on the waiting clock, for many patients."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self, TypeAlias
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from polars_ms.kernels.core.arrays import Floats, Ints, ratio
+from polars_ms.kernels.core.arrays import Bools, Floats, Ints, ratio
+from polars_ms.kernels.cox.prediction.cells import Cells, Transform
 from polars_ms.kernels.cox.prediction.hazards import Hazards, through_cap
-
-Transform: TypeAlias = NDArray[Any]  # Complex, with the frequencies last.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +20,8 @@ class Exits:
     wait: Floats
     jumps: Floats  # (routes, waits)
     places: list[Ints]  # For each route, where its own jumps lie among the waits.
+    emptied: Bools  # (waits,)
+    events: Ints  # (waits,) In the fit.
 
     @classmethod
     def of(cls, hazards: Hazards, routes: slice) -> Self:
@@ -30,12 +29,20 @@ class Exits:
         wait = np.unique(np.concatenate([route.baseline.time for route in own]))
         places = [np.searchsorted(wait, route.baseline.time) for route in own]
         jumps = np.zeros((len(own), len(wait)))
+        events = np.zeros(len(wait), np.intp)
         for row, route, where in zip(jumps, own, places, strict=True):
             row[where] = route.baseline.hazard
-        return cls(routes, [route.target for route in own], wait, jumps, places)
+            events[where] += route.baseline.events
+        targets = [route.target for route in own]
+        return cls(routes, targets, wait, jumps, places, hazards.emptied(routes, wait), events)
 
     def count(self, until: Floats | float) -> Ints:
         return np.asarray(np.searchsorted(self.wait, until, "right"))
+
+    @property
+    def masses(self) -> Floats:
+        """The chance that a visit ends at each wait, at the centre of the covariates."""
+        return -np.diff(np.cumprod(1 - self.jumps.sum(axis=0).clip(max=1)), prepend=1)
 
     @property
     def median(self) -> float:
@@ -54,7 +61,7 @@ class Visit:
     ) -> None:
         """`risks` is (all routes, patients). The waits up to `passed` are known to be outlasted."""
         self.waits, self.wait, self.jumps = waits, exits.wait[waits], exits.jumps[:, waits]
-        self.risks = risks[exits.routes]
+        self.risks, self.emptied = risks[exits.routes], exits.emptied[waits]
         self.total = self.risks.T @ self.jumps
         self.open = None
         if passed is not None and len(self.wait) and passed.max() >= self.wait[0]:
@@ -83,23 +90,37 @@ class Visit:
 
     def left_by(self, until: Floats, factor: Floats | None = None) -> Floats:
         """(routes, patients, times): the sum of `leaving`, times a factor, up to some waits."""
+        return self._first(np.searchsorted(self.wait, until, "right"), factor)
+
+    def _first(self, counts: Ints, factor: Floats | None) -> Floats:
         running = np.zeros((*self.leaving.shape[:2], len(self.wait) + 1))
         np.cumsum(
             self.leaving if factor is None else self.leaving * factor, 2, out=running[..., 1:]
         )
-        counts = np.searchsorted(self.wait, until, "right")
-        return running[:, np.arange(len(until))[:, None], counts]
+        return running[:, np.arange(len(counts))[:, None], counts]
 
-    def transforms(self, cells: "Cells") -> Transform:
+    def transforms(self, cells: Cells) -> Transform:
         """Of `leaving`, gathered into cells."""
-        cell = cells.of(self.wait).clip(max=cells.size - 1)
-        padded = np.zeros((*self.risks.shape, cells.length))
-        if len(firsts := np.flatnonzero(np.diff(cell, prepend=-1))):
-            damped = self.exposed * (self.jumps * cells.damping[cell])[:, None]
-            damped *= self.risks[:, :, None]
-            alone = len(firsts) == len(cell)
-            padded[..., cell[firsts]] = damped if alone else np.add.reduceat(damped, firsts, axis=2)
-        return np.fft.rfft(padded)
+        cell, shares = cells.split(cells.visible(self.wait))
+        padded = np.zeros((*self.risks.shape, cells.length + 1))
+        if len(
+            firsts := np.flatnonzero(np.diff(cell := cell.clip(max=cells.size - 1), prepend=-1))
+        ):
+            damping, alone = np.append(cells.damping, 0), len(firsts) == len(cell)
+            for side, share in enumerate(shares * cells.kept(self.wait)):
+                damped = self.exposed * (self.jumps * (share * damping[cell + side]))[:, None]
+                gathered = damped if alone else np.add.reduceat(damped, firsts, axis=2)
+                padded[..., cell[firsts] + side] += gathered * self.risks[:, :, None]
+        return np.fft.rfft(padded[..., :-1])
+
+    def shifted_transforms(self, cells: Cells, shift: Ints) -> Transform:
+        """The same, where each patient's grid starts at its own cell."""
+        cell, shares = cells.split(self.wait)
+        ends = shift[:, None] + np.arange(-1, cells.size)
+        series = np.zeros((*self.risks.shape, cells.size))
+        for side, share in enumerate(shares * cells.kept(self.wait)):
+            series += np.diff(self._first(np.searchsorted(cell + side, ends, "right"), share))
+        return cells.transform(series)
 
     def backward(self, slopes: Floats) -> Floats:
         """From slopes by `leaving` to those by the raw hazards, both (routes, patients, outputs,
@@ -109,73 +130,7 @@ class Visit:
         later[..., :-1] = np.cumsum(gained[..., :0:-1], axis=2)[..., ::-1]
         staying = np.where(self.total < 1 - 1e-12, 1 - self.total, 0)
         slopes = slopes * self.survival[:, None, :-1] - later * ratio(np.ones(1), staying)[:, None]
-        if self.capped:
+        if self.capped or self.emptied.any():
             shares = self.risks[:, :, None] * self.jumps[:, None] / np.maximum(self.total, 1)
-            slopes = through_cap(slopes, shares[:, :, None], self.total[:, None])
+            slopes = through_cap(slopes, shares[:, :, None], self.total[:, None], self.emptied)
         return slopes if self.open is None else slopes * self.open[:, None]
-
-
-class Cells:
-    """The waits 0, step, 2 step and so on, and transforms that turn convolutions into products.
-
-    A discrete Fourier transform wraps round, so that late mass would come back at the start. Series
-    are therefore damped geometrically, which leaves only a trace of what wraps, and commutes with
-    convolution. Undoing the damping magnifies rounding error, so the two are balanced by padding.
-    """
-
-    def __init__(self, step: float, size: int, tolerance: float, *, exact: bool) -> None:
-        """With `exact`, every wait is one of these. Otherwise each goes to the nearest."""
-        from scipy.fft import next_fast_len
-
-        self.step, self.size, self.tolerance, self.exact = step, size, tolerance, exact
-        self.length = next_fast_len(size + max(size // 4, min(3 * size, 256)), real=True)
-        self.damping = np.exp(np.arange(size) * (np.log(1e-16) / (self.length + size)))
-
-    def of(self, wait: Floats) -> Ints:
-        """The cell that holds a wait, or on a lattice the last that is not after it."""
-        places = (wait + self.tolerance) / self.step if self.exact else wait / self.step + 0.5
-        return np.floor(places).astype(np.intp)
-
-    def end(self, cell: Ints | int) -> Floats:
-        return np.asarray((cell + 0.5) * self.step)
-
-    def transform(self, series: Floats) -> Transform:
-        return np.fft.rfft(series * self.damping, self.length)
-
-    def series(self, transform: Transform) -> Floats:
-        return np.asarray(np.fft.irfft(transform, self.length)[..., : self.size] / self.damping)
-
-    def reader(self, elapsed: Floats, *, integral: bool) -> Callable[[Transform], Floats]:
-        """`read` after `series` as one matrix, for times (readings,) that all patients share."""
-        cell = np.arange(self.size)
-        if integral:
-            shares = (elapsed[:, None] - cell * self.step).clip(min=0)
-        elif self.exact:
-            shares = (cell <= self.of(elapsed)[:, None]) * 1.0
-        else:
-            shares = (elapsed[:, None] / self.step - cell + 0.5).clip(0, 1)
-        # By Parseval's theorem. The frequencies between the ends stand for two each.
-        matrix = np.fft.rfft(shares / self.damping, self.length) / self.length
-        matrix[:, 1 : (self.length + 1) // 2] *= 2
-        return lambda transform: np.ascontiguousarray(transform).view(float) @ matrix.view(float).T
-
-    def read(self, changes: Floats, elapsed: Floats, integral: bool) -> Floats:
-        """From changes (patients, width, cells) to (patients, width, readings): their sum by each
-        of the times (patients, readings), or its integral."""
-        cell = np.floor(elapsed / self.step).astype(np.intp) if integral else self.of(elapsed)
-        where = np.arange(len(changes))[:, None], (cell + 1).clip(0, self.size)
-
-        def sums(values: Floats) -> Floats:
-            running = np.zeros((len(values), self.size + 1, values.shape[1]))
-            np.cumsum(values.swapaxes(1, 2), axis=1, out=running[:, 1:])
-            return running
-
-        running = sums(changes)
-        found = running[where]
-        if integral:
-            found *= elapsed[..., None]
-            found -= sums(changes * (self.step * np.arange(self.size)))[where]
-        elif not self.exact:  # A cell's change is spread over its width.
-            ahead = (cell + 0.5 - elapsed / self.step)[..., None]
-            found -= ahead * (found - running[where[0], cell.clip(0, self.size)])
-        return np.asarray(found.swapaxes(1, 2))
