@@ -45,6 +45,14 @@ class Fitted:
     last_seen: Floats  # (strata,) On the study's clock.
     longest: Floats  # (strata, states) The last time at risk, on the model's clock.
     tolerance: float
+    # As `few_spans` gives, with the key stratum * states + state. Some files lack them.
+    spans: Floats | None
+    aged: Sequence[int]  # The states whose first visits began at time 0, as with waited="start".
+
+    @property
+    def zero(self) -> float:
+        """Where the model's clock starts."""
+        return self.origin if self.clock == "calendar" else 0.0
 
     @property
     def adjustments(self) -> str:

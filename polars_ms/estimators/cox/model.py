@@ -28,8 +28,10 @@ from polars_ms.kernels.cox.fitting.inference import (
 from polars_ms.kernels.cox.fitting.likelihood import Transition
 from polars_ms.kernels.cox.fitting.newton import Solution
 from polars_ms.kernels.cox.prediction.hazards import Baseline
+from polars_ms.kernels.cox.prediction.thin import few_spans, joined_spans
+from polars_ms.stays.labels import fold
 from polars_ms.stays.prepare import Stays
-from polars_ms.totals import branch, each, in_turn, later
+from polars_ms.totals import branch, each, in_turn, later, total
 
 
 def plan_fit(frame: pl.LazyFrame, formula: Formula) -> pl.LazyFrame:
@@ -48,6 +50,7 @@ def plan_fit(frame: pl.LazyFrame, formula: Formula) -> pl.LazyFrame:
     def analyse(stays: Stays) -> pl.DataFrame:
         cox, options = CoxStudy(stays, formula), formula.options
         data = cox.group(slice(0, 1))
+        aged = branch(partial(_aged_states, stays, data))
         if options.executor is None:
             found, notes = _fit(Workers(None, options.progress), data)
         else:
@@ -55,6 +58,8 @@ def plan_fit(frame: pl.LazyFrame, formula: Formula) -> pl.LazyFrame:
             ((found, notes),) = workers.map(_fit, None, [data], label="Fit")
         del data  # The largest arrays are freed before the result is copied.
         cox.study.groups.warn(ratios.null_notes(cox.layout, {0: found["status"]}) + notes)
+        zero = stays.origins[0] if formula.clock == "calendar" else 0
+        found["spans"][:, 1] = found["spans"][:, 1].clip(min=zero)  # A file holds no infinities.
         keys = cox.strata.select(as_text(pl.col(n), t) for n, t in cox.strata.schema.items())
         adjusters = ("weights", "cluster", "censoring")
         fit = Fitted(
@@ -70,6 +75,7 @@ def plan_fit(frame: pl.LazyFrame, formula: Formula) -> pl.LazyFrame:
             transient=stays.graph.transient,
             origin=stays.origins[0],
             tolerance=stays.rounding.tolerance,
+            aged=aged.get(),
             **found,
         )
         return pl.DataFrame({"model": [storage.encode(fit)]})
@@ -134,10 +140,38 @@ def _follow_up(data: GroupData) -> tuple[Floats, Floats, set[int]]:
     return last_seen, longest, set(np.flatnonzero(np.bincount(first)).tolist())
 
 
+def _spans(data: GroupData) -> Floats:
+    n_states, parts = len(data.layout.states), [np.empty((0, 3))]
+    for state, spells in data.spells.items():
+        parts.append(own := few_spans(spells.segment, spells.enter, spells.leave))
+        own[:, 0] = own[:, 0] * n_states + state
+    return joined_spans(*parts)
+
+
+def _aged_states(stays: Stays, data: GroupData) -> list[int]:
+    """`Fitted.aged`. It goes by the values of `waited`, so that their name does not matter."""
+    if (waited := stays.roles.waited) is None:
+        return []
+
+    def survey() -> tuple[set[int], bool, bool]:
+        states, shifted, late = set(), False, False
+        for state, spells in data.spells.items():
+            if (first := data.histories.first[spells.row]).any() and spells.shift is not None:
+                states.add(state)
+                shifted |= bool(np.abs(spells.shift[first]).max() > stays.rounding.tolerance)
+                late |= bool(spells.enter[first].max() > 0)
+        return states, shifted, late
+
+    states, shifted, late = total(survey, in_turn(set.union, max, max))
+    meant = late or (waited.is_column and fold(waited.name) == "start")
+    return sorted(states) if meant and not shifted else []
+
+
 def _fit(runner: Runner | None, data: GroupData) -> tuple[dict[str, Any], list[Note]]:
     """The fields of `Fitted` that come from the arrays."""
     clusters = branch(partial(lone_clusters, data.histories))
     followed = later(partial(_follow_up, data), in_turn(np.maximum, np.maximum, set.union))
+    spans = later(partial(_spans, data), joined_spans)
     fit, layout, runner = GroupFit(data), data.layout, runner or SERIAL
     shared = fit, fit.transitions(runner)
     sets = list(runner.map(_solve, shared, layout.linked(), label="Transitions", long=data.long))
@@ -172,6 +206,7 @@ def _fit(runner: Runner | None, data: GroupData) -> tuple[dict[str, Any], list[N
         "initial": min(first) if len(first) == 1 else None,
         "last_seen": last_seen,
         "longest": longest,
+        "spans": spans.get(),
     }
     notes = [*fit.notes, *(note for own in sets for note in own.notes)]
     return found, notes + cluster_notes * (data.variance is not None)

@@ -68,8 +68,10 @@ def encode(fit: Fitted) -> bytes:
             for edge, term, statistic, df in fit.tests
         ],
         "has_covariance": fit.covariance is not None,
+        "has_spans": fit.spans is not None,
+        "aged": fit.aged,
     }
-    names = ("coefficients", "covariance", "status", "last_seen", "longest")
+    names = ("coefficients", "covariance", "status", "last_seen", "longest", "spans")
     arrays = {name: getattr(fit, name) for name in names}
     for number, baseline in enumerate(fit.baselines):
         arrays |= {f"{number}/{f.name}": getattr(baseline, f.name) for f in fields(baseline)}
@@ -185,6 +187,12 @@ def _baseline(archive: _Archive, number: int, n_terms: int, n_strata: int) -> Ba
     return found
 
 
+def _spans(archive: _Archive) -> NDArray[Any]:
+    spans = archive.array("spans", -1, 3)
+    _require((np.diff(spans[:, 0]) >= 0).all() and (spans[:, 1] <= spans[:, 2]).all())
+    return spans
+
+
 def _version_1(header: Mapping[str, Any], archive: _Archive) -> Fitted:
     layout, strata = _layout(header), [_input(item) for item in header["strata"]]
     n_states, size, initial = len(layout.states), layout.size, header["initial"]
@@ -228,6 +236,8 @@ def _version_1(header: Mapping[str, Any], archive: _Archive) -> Fitted:
         last_seen=archive.array("last_seen", len(keys)),
         longest=archive.array("longest", len(keys), n_states),
         tolerance=_number(header["tolerance"]),
+        spans=_spans(archive) if header.get("has_spans") else None,
+        aged=[_whole(state, n_states) for state in header.get("aged", ())],
     )
 
 

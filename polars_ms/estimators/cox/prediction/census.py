@@ -12,17 +12,20 @@ from polars_ms.engine.plan import defer
 from polars_ms.errors import DataError, warn
 from polars_ms.estimators.cox.fitted import Fitted, Model
 from polars_ms.estimators.cox.prediction.forecast import (
+    DOUBTFUL,
     Forecaster,
     distinct,
     past_follow_up,
     warn_of_fit,
 )
+from polars_ms.estimators.cox.prediction.leaning import Leaning, judged, leaning_text
 from polars_ms.estimators.cox.prediction.new_rows import (
     Rows,
     find_inputs,
     number_column,
     refuse_rows,
     state_column,
+    warn_of_idle_wait,
 )
 from polars_ms.estimators.cox.prediction.patients import (
     Now,
@@ -31,7 +34,7 @@ from polars_ms.estimators.cox.prediction.patients import (
     select_rows,
 )
 from polars_ms.inference.intervals import critical_value
-from polars_ms.kernels.core.arrays import Floats, Ints, even_slices, ratio
+from polars_ms.kernels.core.arrays import Bools, Floats, Ints, even_slices, ratio
 from polars_ms.kernels.cox.prediction.counts import count_limits, cumulants
 from polars_ms.kernels.cox.prediction.hazards import SumGradient
 from polars_ms.limits import require_few
@@ -65,17 +68,34 @@ class _Stream:
     def elapsed(self, which: Ints | slice) -> Floats:
         return self.readings - self.delay[which, None]
 
-    def moments(self) -> Floats:
-        """The cumulants (3, times, states + 1). Those of a Poisson count are all its mean."""
-        forecaster, width = self.forecaster, len(self.forecaster.fit.layout.states) + 1
-        found = np.zeros((3, len(self.readings), width))
-        for part in even_slices(len(self.rows), _BATCH_CELLS // (len(self.readings) * width)):
-            elapsed = self.elapsed(part)
-            values = forecaster.values(self.rows.take(part), elapsed)
+    @property
+    def today(self) -> Bools:
+        """(readings,) Those who are here now are counted where they are, even if they may move on
+        at this very instant."""
+        return (self.readings <= self.forecaster.fit.tolerance) & (self.mix is None)
+
+    def moments(self) -> tuple[Floats, Bools]:
+        """The cumulants (3, times, states + 1). Those of a Poisson count are all its mean. Also,
+        (times, states): whether the patients of some present state lean on a state's thin times."""
+        forecaster, n = self.forecaster, len(self.forecaster.fit.layout.states)
+        found, read = np.zeros((3, len(self.readings), n + 1)), judged(len(self.readings))
+        leaning, leans = Leaning(forecaster.fit), np.zeros((n, len(read), n))
+        for part in even_slices(len(self.rows), _BATCH_CELLS // (len(self.readings) * (n + 1))):
+            rows, elapsed = self.rows.take(part), self.elapsed(part)
+            values = forecaster.values(rows, elapsed)
+            values[:, self.today] = np.eye(n + 1)[rows.state, None]
             values *= (elapsed >= -forecaster.fit.tolerance)[..., None]
             own = cumulants(values) if self.mix is None else values[None]
             found += np.einsum("r,krts->kts", self.weight[part], own)
-        return found if self.mix is None else self.mix.T @ found
+            chances = ratio(values[:, read], values[:, read, :n].sum(axis=2, keepdims=True))
+            shares = leaning.of(rows, elapsed[:, read], chances)
+            leans += np.tensordot(np.eye(n)[:, rows.state] * self.weight[part], shares, 1)
+        leans = ratio(leans, np.bincount(self.rows.state, self.weight, n)[:, None, None])
+        thin = np.zeros((len(self.readings), n), bool)
+        thin[read] = (leans > DOUBTFUL).any(axis=0)
+        if self.mix is None:
+            return found, thin
+        return self.mix.T @ found, (self.mix != 0).T @ thin
 
     def add_slopes(self, gradient: SumGradient) -> None:
         places, weight = np.arange(len(self.rows)), self.weight
@@ -84,7 +104,7 @@ class _Stream:
             places, copies = np.unique(np.searchsorted(weight.cumsum(), marks), return_counts=True)
             weight = copies * (weight.sum() / _SLOPE_ROWS)
         elapsed, tolerance = self.elapsed(places), self.forecaster.fit.tolerance
-        scale = weight[:, None] * (elapsed >= -tolerance)
+        scale = weight[:, None] * (elapsed >= -tolerance) * ~self.today
         groups = self.forecaster.groups(self.rows.take(places), elapsed, slopes=True)
         mix = np.eye(len(self.readings)) if self.mix is None else self.mix
         for own, predictor, patients in groups:
@@ -123,17 +143,19 @@ def _arrival_mix(rates: float | Sequence[float], times: Floats) -> tuple[Floats,
 def _select_case_mix(
     model: Model, frame: pl.LazyFrame, given: object
 ) -> tuple[pl.LazyFrame, Mapping[str, Field]]:
-    """Arrivals have waited for no time. On the calendar they begin at their `start`, if any."""
+    """Arrivals have waited for no time. On the calendar, and on the age scale, they begin at their
+    `start`, if any."""
     fit, fields = model.fit, find_inputs(model, frame, "case_mix")
     if isinstance(given, pl.Expr) and not set(given.meta.root_names()) <= set(
         frame.collect_schema()
     ):
         given = given if fit.initial is None else None
-    dated = fit.clock == "calendar" and matching_name(frame, "start", "case_mix") is not None
+    dated = (fit.clock == "calendar" or fit.aged) and matching_name(frame, "start", "case_mix")
     columns = {
         "given": state_column(fit, frame, given),
         "s": number_column(frame, "start" if dated else fit.origin, "case_mix"),
         "waited": pl.lit(0.0),
+        "unsaid": pl.lit(True),
     }
     return select_rows(frame, fields, columns), fields
 
@@ -146,6 +168,7 @@ def census(
     columns = now.columns(fit, frame) | {
         "arrives": number_column(frame, arrivals.planned, "arrives")
     }
+    warn_of_idle_wait(fit, fields, now.waited)
     if matching_name(frame, "id", "new") is not None:
         columns["id"] = find_field(frame, "id", "new").expr
     selected, mix = select_rows(frame, fields, columns), None
@@ -190,8 +213,8 @@ def _known_patients(
         .then(pl.lit(value))
         .otherwise(name)
         .alias(name)
-        for name, value in (("given", first), ("s", fit.origin), ("waited", 0.0))
-    )
+        for name, value in (("given", first), ("s", fit.origin))
+    ).with_columns(pl.col("unsaid") | (arrives.is_not_null() & pl.col("waited").is_null()))
     delay = table["arrives"].fill_null(0).to_numpy()
     return _stream(Forecaster(fit), Rows.of(fit, table, fields), delay, times, None)
 
@@ -199,7 +222,8 @@ def _known_patients(
 def _table(fit: Fitted, streams: Sequence[_Stream], times: Floats, level: float) -> pl.DataFrame:
     warn_of_fit(fit, errors=fit.covariance is not None)
     states = fit.layout.states
-    moments = np.sum([stream.moments() for stream in streams], axis=0)
+    parts, leans = zip(*(stream.moments() for stream in streams), strict=True)
+    moments = np.sum(parts, axis=0)
     moments[:2] = moments[:2].clip(min=0)
     unknown = ratio(moments[0, :, -1], moments[0, :, :-1].sum(axis=1))
     reach = max((own.forecaster.reach(own.rows) + own.delay).max() for own in streams)
@@ -213,6 +237,8 @@ def _table(fit: Fitted, streams: Sequence[_Stream], times: Floats, level: float)
             "stayed longer than anyone in the fit. They are counted as staying on, so too few "
             "reach later states. Fit on longer follow-up, or ask for earlier times."
         )
+    elif (thin := np.any(leans, axis=0)[~null].any(axis=0)).any():
+        warn(leaning_text(fit, "The census leans", thin))
     limits = np.full((2, found.shape[1]), np.nan)
     if fit.covariance is not None:
         gradient = SumGradient(found.shape[1], fit.covariance)

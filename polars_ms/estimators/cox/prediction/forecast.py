@@ -104,15 +104,13 @@ class Forecaster:
         fit = self.fit
         # Far past follow-up a chance is null, or has stopped changing.
         limit = 2 * max(fit.longest.max(), fit.last_seen.max() - fit.origin, fit.tolerance) + 1
-        now, start = rows.waited.clip(max=limit), 0.0
-        if fit.clock == "calendar":
-            now, start = rows.s, fit.origin
+        now = rows.s if fit.clock == "calendar" else rows.waited.clip(max=limit)
         until = now[:, None] + elapsed.clip(0, np.inf if slopes and self.integral else limit)
-        fresh = now <= start + fit.tolerance
+        fresh = now <= fit.zero + fit.tolerance
         patients = Patients(rows.terms, rows.state, now, fresh, until, until[:, -1])
-        for own in _runs(rows.stratum):
+        for own in runs(rows.stratum):
             predictor = self._predictor(int(rows.stratum[own[0]]))
-            for alike in _runs(predictor.kinds(patients.take(own))):
+            for alike in runs(predictor.kinds(patients.take(own))):
                 yield own[alike], predictor, patients.take(own[alike])
 
     def values(self, rows: Rows, elapsed: Floats) -> Floats:
@@ -170,7 +168,7 @@ def _run(work: Callable[[Patients], Floats], patients: Patients) -> Floats:
     return work(patients)
 
 
-def _runs(codes: Ints) -> list[Ints]:
+def runs(codes: Ints) -> list[Ints]:
     """The places of each distinct code."""
     order = np.argsort(codes, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_ms import arguments
-from polars_ms.errors import DataError, counted, listed, quoted, suggestion
+from polars_ms.errors import DataError, counted, listed, quoted, suggestion, warn
 from polars_ms.estimators.cox.fitted import Fitted, Model
 from polars_ms.estimators.cox.formula import title
 from polars_ms.estimators.cox.inputs import Input, as_text
@@ -128,13 +128,15 @@ class Rows:
 
     @classmethod
     def of(cls, fit: Fitted, rows: pl.DataFrame, fields: Mapping[str, Field]) -> Self:
-        """`rows` has the inputs, `given, s, waited`, and `id` or `row`."""
+        """`rows` has the inputs, `given, s, waited`, and `id` or `row`. Where `unsaid` is true,
+        the wait is left to the model."""
         refuse_rows(rows, rows["given"].is_null(), "given is null. Say which state they are in.")
         state = _codes(rows["given"], fit.layout.states)
         if state.has_nulls():
             name = rows["given"].filter(state.is_null())[0]
             hint = suggestion(name, fit.layout.states)
             refuse_rows(rows, state.is_null(), f"given: there is no state {quoted(name)}. {hint}")
+        rows = _with_usual_waits(fit, rows.with_columns(state=state))
         for name in ("s", "waited"):
             text = f"{name} is null or not finite. Give a time in the stays' unit."
             refuse_rows(rows, is_missing(name, pl.Float64()), text)
@@ -144,7 +146,6 @@ class Rows:
         if fit.clock == "calendar":
             text = f"s is before {fit.origin:g}, when the fit's follow-up starts. Give a later one."
             refuse_rows(rows, rows["s"] < fit.origin - fit.tolerance, text)
-        rows = rows.with_columns(state=state)
         terms = _terms(fit, rows, fields)
         return cls(
             terms, _strata(fit, rows), *(rows[c].to_numpy() for c in ("state", "s", "waited"))
@@ -155,6 +156,33 @@ class Rows:
 
     def take(self, which: Ints | slice) -> "Rows":
         return Rows(*(values[which] for values in vars(self).values()))
+
+
+def _with_usual_waits(fit: Fitted, rows: pl.DataFrame) -> pl.DataFrame:
+    """0, except in a state whose waits are ages."""
+    entered = {target for _, target in fit.graph.edges}
+    ages = [state for state in fit.aged if state == fit.initial or state not in entered]
+    asked = rows.filter(pl.col("unsaid") & (pl.col("s") > fit.tolerance))["state"].unique()
+    if unclear := sorted(entered & set(fit.aged) & set(asked)):
+        warn(
+            f"In the fit, first visits to {listed(fit.layout.states[k] for k in unclear)} count "
+            "from time 0, and later ones from their entry, so the wait is a guess. Give waited=: "
+            "the same as s for one who has never left."
+        )
+    usual = pl.when(pl.col("state").is_in(ages)).then(pl.col("s").clip(0)).otherwise(0.0)
+    return rows.with_columns(waited=pl.when("unsaid").then(usual).otherwise("waited"))
+
+
+def warn_of_idle_wait(fit: Fitted, fields: Mapping[str, Field], waited: object) -> None:
+    dates_entry = any(
+        item.name == "entry_time" and f"x_{place}" not in fields
+        for place, item in enumerate(fit.covariates)
+    )
+    if waited is not None and fit.clock == "calendar" and not dates_entry:
+        warn(
+            "waited= has no effect, as this model's hazards follow the calendar clock. For the "
+            'time already spent to count, fit with clock="waiting". Otherwise leave it out.'
+        )
 
 
 def _strata(fit: Fitted, rows: pl.DataFrame) -> Ints:

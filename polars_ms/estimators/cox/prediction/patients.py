@@ -17,15 +17,17 @@ from polars_ms.estimators.cox.prediction.forecast import (
     past_follow_up,
     warn_of_fit,
 )
+from polars_ms.estimators.cox.prediction.leaning import Leaning, judged, leaning_text
 from polars_ms.estimators.cox.prediction.new_rows import (
     Rows,
     find_inputs,
     number_column,
     refuse_rows,
     state_column,
+    warn_of_idle_wait,
 )
 from polars_ms.inference.intervals import around, critical_value
-from polars_ms.kernels.core.arrays import Floats, even_slices, ratio
+from polars_ms.kernels.core.arrays import Bools, Floats, even_slices, ratio
 from polars_ms.kernels.cox.prediction.renewal import MAX_EXACT_CELLS
 from polars_ms.kernels.risk_sets.coarsening import find_lattice
 from polars_ms.limits import require_few_rows
@@ -34,6 +36,8 @@ from polars_ms.stays.columns import Field, find_field, matching_name
 
 _BATCH_ROWS = 2**20
 _SMOOTH_TIMES = 200
+_LAST_PART = 0.1
+_TRACE = 1e-4  # Of a period. Interpolation between patients can leave less than this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,8 @@ class Now:
         return {
             "given": state_column(fit, frame, self.given),
             "s": number_column(frame, fit.origin if self.s is None else self.s, "s"),
-            "waited": number_column(frame, 0 if self.waited is None else self.waited, "waited"),
+            "waited": number_column(frame, self.waited, "waited"),
+            "unsaid": pl.lit(self.waited is None),
         }
 
 
@@ -114,6 +119,7 @@ def predict(
         raise DataError("new needs the column 'id'. Rename one, or add .with_row_index('id').")
     ids, fields = find_field(frame, "id", "new"), find_inputs(model, frame, "new")
     selected = select_rows(frame, fields, {"id": ids.expr, **now.columns(fit, frame)})
+    warn_of_idle_wait(fit, fields, now.waited)
     time = {} if request.integral else {"time": FLOAT}
     schema = pl.Schema({"id": ids.dtype, "state": TEXT, **time, **ESTIMATE})
 
@@ -132,10 +138,14 @@ def predict(
             refuse_rows(table, table["s"] > times[0] + fit.tolerance, text)
         warn_of_fit(fit, errors=request.variance is not None)
         forecaster = Forecaster(fit, integral=request.integral, exact=request.exact)
-        nulls = doubts = 0
+        nulls = doubts = leaners = 0
+        leaning, thin = Leaning(fit), np.zeros(len(fit.layout.states), bool)
         for part in even_slices(len(rows), _BATCH_ROWS // (len(times) * len(fit.layout.states))):
-            batch, doubtful = _batch(forecaster, table["id"][part], rows.take(part), times, request)
-            doubts += doubtful
+            batch, doubtful, leans = _batch(
+                forecaster, leaning, table["id"][part], rows.take(part), times, request
+            )
+            doubts, leaners = doubts + doubtful, leaners + int(leans.any(axis=1).sum())
+            thin |= leans.any(axis=0)
             nulls += batch["estimate"].null_count() // len(fit.layout.states)
             yield batch.select(schema.names())
         if doubts:
@@ -144,6 +154,8 @@ def predict(
                 f"in the fit is over {DOUBTFUL:.0%}. Such visits are counted as going on, so too "
                 "few reach later states. Ask for earlier times, or merge rare states."
             )
+        if leaners:
+            warn(leaning_text(fit, f"For {counted(leaners, 'subject')}, the answer leans", thin))
         if nulls and request.integral:
             warn(
                 f"tau={times[0]:g} is past follow-up for {counted(nulls, 'subject')}, whose "
@@ -182,16 +194,42 @@ def _limits(estimate: Floats, se: Floats, whole: Floats, level: float) -> dict[s
 
 
 def _batch(
-    forecaster: Forecaster, ids: pl.Series, rows: Rows, times: Floats, request: Request
-) -> tuple[pl.DataFrame, int]:
-    """The result's rows, and for how many subjects they are doubtful."""
+    forecaster: Forecaster,
+    leaning: Leaning,
+    ids: pl.Series,
+    rows: Rows,
+    times: Floats,
+    request: Request,
+) -> tuple[pl.DataFrame, int, Bools]:
+    """The result's rows, for how many subjects they are doubtful, and for the others (subjects,
+    states), whether they lean on a state's thin times."""
     fit, (firsts, kind) = forecaster.fit, distinct(rows)
     own = rows.take(firsts)
     elapsed = times - own.s[:, None]
-    values, begun = forecaster.values(own, elapsed), elapsed >= -fit.tolerance
     whole = elapsed.clip(min=0) if request.integral else np.ones((1, 1))
-    late = elapsed > forecaster.reach(own)[:, None]
+    if request.integral:  # The growth over the last part of the period gives the chances there.
+        values = forecaster.values(own, elapsed * [1 - _LAST_PART, 1])
+        values, chances = (
+            values[:, 1:],
+            ratio(np.diff(values, axis=1), _LAST_PART * whole[..., None]),
+        )
+    else:
+        values = chances = forecaster.values(own, elapsed)
+    begun, late = elapsed >= -fit.tolerance, elapsed > forecaster.reach(own)[:, None]
     null, doubtful = past_follow_up(ratio(values[..., -1], whole), late)
+    # A whole curve is judged as one, at its last answer.
+    read = (
+        (~null).cumsum(axis=1).argmax(axis=1)[:, None]
+        if request.times is None
+        else judged(len(times))
+    )
+    at = np.arange(len(own))[:, None], read
+    leans = ((leaning.of(own, elapsed[at], chances[at]) > DOUBTFUL) & ~null[at][..., None]).any(1)
+    if request.integral:  # A trace of a chance adds up, where a state is short beside the period.
+        days = values[:, 0, :-1]
+        stranded = leaning.stranded(own, whole, chances[:, 0, :-1], values[..., -1])
+        leans |= (stranded > DOUBTFUL * days + _TRACE * whole) & ~null
+    leans[doubtful.any(axis=1)] = False
     found = {"estimate": np.where((null | ~begun)[..., None], np.nan, values[..., :-1])}
     if request.variance is not None:
         se = np.sqrt(forecaster.variances(own, elapsed, aalen=request.variance == "aalen"))
@@ -208,4 +246,4 @@ def _batch(
     table = pl.DataFrame(columns, nan_to_null=True).with_columns(blanks)
     if request.times is None:
         table = table.filter(np.repeat(begun[kind], n_states, axis=0).ravel())
-    return table, int(np.count_nonzero(doubtful.sum(axis=1)[kind]))
+    return table, int(np.count_nonzero(doubtful.sum(axis=1)[kind])), leans[kind]

@@ -19,7 +19,8 @@ from polars_ms.estimators.cox.prediction.forecast import (
     past_follow_up,
     warn_of_fit,
 )
-from polars_ms.estimators.cox.prediction.new_rows import Rows, find_inputs
+from polars_ms.estimators.cox.prediction.leaning import Leaning, judged, leaning_text
+from polars_ms.estimators.cox.prediction.new_rows import Rows, find_inputs, warn_of_idle_wait
 from polars_ms.inference.results import Result
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.censoring.weights import CensoringModel, CensoringWeights, Weighting, Weights
@@ -39,6 +40,7 @@ _BATCH_CELLS = 2**24
 def score(model: Model, frame: pl.LazyFrame, options: Options) -> pl.LazyFrame:
     fit, fields = model.fit, find_inputs(model, frame, "stays")
     roles, times = replace(find_roles(frame, options), covariates=fields), options.inference.times
+    warn_of_idle_wait(fit, fields, options.waited)
 
     def analyse(stays: Stays) -> pl.DataFrame:
         study, codes = Study(stays, options), _model_states(fit, stays.graph.names)
@@ -66,9 +68,11 @@ def _model_states(fit: Fitted, names: Sequence[str]) -> Ints:
 def _first_rows(fit: Fitted, stays: Stays, fields: Mapping[str, Field]) -> Rows:
     """A prediction may use only what was known when the subject came into view."""
     first = stays.rows.filter("first")
-    waited = pl.lit(0.0) if stays.roles.waited is None else pl.col("waited").cast(pl.Float64)
+    unsaid = stays.roles.waited is None
+    waited = pl.lit(0.0) if unsaid else pl.col("waited").cast(pl.Float64)
     given = pl.Series(stays.graph.names).gather(first["state"])
-    table, fields = first.select("id", *fields, given=given, s="start", waited=waited), dict(fields)
+    table = first.select("id", *fields, given=given, s="start", waited=waited, unsaid=unsaid)
+    fields = dict(fields)
     for place, item in enumerate(fit.covariates):
         if f"x_{place}" not in fields and item.name == "previous_state":
             fields[f"x_{place}"] = Field(pl.lit(NO_STATE), item.name, pl.String(), "stays")
@@ -98,11 +102,13 @@ def _seen_at(weights: Weights, weighting: Weighting, time: float) -> tuple[Ints,
 
 def _errors(
     forecaster: Forecaster, rows: Rows, times: Floats, seen: Callable[[float], tuple[Ints, Floats]]
-) -> tuple[Floats, Bools]:
-    """(times, states): the weighted mean squared errors. Also, the times that are doubtful."""
+) -> tuple[Floats, Bools, Bools]:
+    """(times, states): the weighted mean squared errors. Also, the times that are doubtful, and
+    (times, states), whether the predictions lean on a state's thin times."""
     (firsts, kind), states = distinct(rows), np.eye(len(forecaster.fit.layout.states))
     own, errors = rows.take(firsts), np.empty((len(times), len(states)))
-    unknown = np.empty(len(times))
+    unknown, leans, leaning = np.empty(len(times)), np.zeros_like(errors), Leaning(forecaster.fit)
+    read = set() if forecaster.null else set(judged(len(times)))
     for part in even_slices(len(times), _BATCH_CELLS // (len(own) * len(states))):
         values = forecaster.values(own, times[part] - own.s[:, None])
         for place, chances in enumerate(values.swapaxes(0, 1), part.start):
@@ -110,8 +116,11 @@ def _errors(
             squares = (chances[kind, :-1] - states[state]) ** 2
             errors[place] = ratio(weight @ squares, np.array(weight.sum()), np.nan)
             unknown[place] = weight @ chances[kind, -1] / (weight.sum() or 1)
+            if place in read:
+                shares = leaning.of(own, times[place] - own.s[:, None], chances[:, None])
+                leans[place] = weight @ shares[kind, 0] / (weight.sum() or 1)
     null, doubtful = past_follow_up(unknown, times > (forecaster.reach(own) + own.s).max())
-    return np.where(null[:, None], np.nan, errors), doubtful
+    return np.where(null[:, None], np.nan, errors), doubtful, leans > DOUBTFUL
 
 
 def _score(
@@ -124,7 +133,7 @@ def _score(
         state, weight = _seen_at(weights, weighting, time)
         return codes[state], weight
 
-    errors, doubtful = _errors(Forecaster(fit), rows, times, seen)
+    errors, doubtful, leans = _errors(Forecaster(fit), rows, times, seen)
     plain = replace(rows, terms=np.zeros_like(rows.terms))
     scores = np.stack([errors, _errors(Forecaster(fit, null=True), plain, times, seen)[0]])
     notes = weights.notes()
@@ -139,6 +148,8 @@ def _score(
     last = (histories.stop >= end) & (histories.weight[histories.subject] > 0)
     if (histories.to[last] == CENSORED).any():
         scores[:, times > end + histories.tolerance] = np.nan
+    if not doubtful.any() and (thin := leans[~np.isnan(scores[0, :, 0])].any(axis=0)).any():
+        notes.append(Note("thin times", leaning_text(fit, "The predictions lean", thin)))
     columns = {"brier": scores[0].T.ravel(), "null_brier": scores[1].T.ravel()}
     keys = {"label": np.repeat(np.arange(n_states), len(times)), "time": np.tile(times, n_states)}
     return Result([{"group": np.array(0), **keys, **columns}], notes)
