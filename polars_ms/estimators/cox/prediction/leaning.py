@@ -44,16 +44,19 @@ class Leaning:
         elapsed = np.where(elapsed > fit.tolerance, elapsed, 0).clip(max=1e300)
         now = (rows.s if fit.clock == "calendar" else rows.waited)[:, None]
         for own in runs(rows.stratum):
+            stratum = int(rows.stratum[own[0]])
             for state in fit.transient:
                 here = rows.state[own] == state
                 present = own[here]
                 later = own[chances[own, :, state].max(axis=1) > DOUBTFUL / len(fit.transient)]
                 if len(present) + len(later) == 0:
                     continue
-                thinness = self._thinness(int(rows.stratum[own[0]]), state)
+                thinness = self._thinness(stratum, state)
                 if fit.clock == "calendar":  # They came at some time, likely in the second half.
-                    until = now[later] + elapsed[later]
-                    found = thinness.of_period(until - elapsed[later] / 2, until)
+                    until, ways_in = now[later] + elapsed[later], _ways_in(fit, stratum, state)
+                    first = ways_in[ways_in.searchsorted(now[later] - fit.tolerance)]
+                    since = np.maximum(until - elapsed[later] / 2, np.minimum(first, until))
+                    found = thinness.of_period(since, until)
                 else:
                     later = later[rows.state[later] != state]
                     found = thinness.of_visit(np.zeros((len(later), 1)), elapsed[later])
@@ -93,22 +96,32 @@ def _of_exits(fit: Fitted, stratum: int, state: int, name: str) -> Floats:
     return np.concatenate([[], *(getattr(baseline, name) for baseline in own)])
 
 
+def _ways_in(fit: Fitted, stratum: int, state: int) -> Floats:
+    """The times at which a state was entered from another, in order, and then infinity."""
+    pairs = zip(fit.layout.edges, fit.baselines, strict=True)
+    times = [own.of_stratum(stratum).time for edge, own in pairs if edge.target == state]
+    return np.sort(np.concatenate([[np.inf], *times]))
+
+
 def _spans_from_jumps(fit: Fitted, stratum: int, state: int) -> tuple[Floats, Floats]:
-    """For a file without `spans`. Those at risk at a jump are taken to be so since the last."""
+    """For a file without `spans`. Those at risk at a jump are taken to be so since the last, or if
+    that emptied the state, since it was next entered."""
     time, at_risk, events = (
         _of_exits(fit, stratum, state, name) for name in ("time", "at_risk", "events")
     )
     time, first, which = np.unique(time, return_index=True, return_inverse=True)
-    last = max(at_risk[first[-1]] - events[which == len(time) - 1].sum(), 1) if len(time) else FEW
-    counts, longest, start = np.append(at_risk[first], last), fit.longest[stratum, state], fit.zero
-    if fit.clock == "calendar" and fit.initial not in (None, state):  # Someone had to come first.
-        pairs = zip(fit.layout.edges, fit.baselines, strict=True)
-        ways_in = [own.of_stratum(stratum).time for edge, own in pairs if edge.target == state]
-        start = np.concatenate([[np.inf], *ways_in]).min()
-    elif fit.clock == "waiting" and len(time):
+    at_risk, longest = at_risk[first], fit.longest[stratum, state]
+    stayed = at_risk - np.bincount(which, events, len(time))
+    counts = np.append(at_risk, max(stayed[-1], 1) if len(time) else FEW)
+    enter, leave = np.append(fit.zero, time), np.append(time, longest)
+    if fit.clock == "calendar":
+        ways_in = _ways_in(fit, stratum, state)
+        refilled = ways_in[ways_in.searchsorted(enter)]
+        empty = np.append(fit.initial not in (None, state), stayed == 0)
+        enter = np.where(empty & (refilled < leave), refilled, enter)
+    elif len(time):
         outlasts = longest > fit.last_seen[stratum] - fit.origin + fit.tolerance
-        if outlasts or counts[0] < counts[:-1].max():  # Then waits began before follow-up.
-            start = max(time[0] - (longest - time[0]) / len(time), 0)
-    enter, leave = np.append(start, time), np.append(time, longest)
+        if outlasts or at_risk[0] < at_risk.max():  # Then waits began before follow-up.
+            enter[0] = max(time[0] - (longest - time[0]) / len(time), 0)
     copies = np.minimum(counts, FEW).astype(np.intp) * (enter < leave)
     return enter.repeat(copies), leave.repeat(copies)
