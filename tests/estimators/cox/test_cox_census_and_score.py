@@ -100,9 +100,8 @@ def test_a_census_past_follow_up_is_null_and_long_stayers_draw_a_warning(model):
         == [False, True] * 5
     )
     with warned("have stayed longer than anyone in the fit"):
-        model.census(
-            TODAY, times=1, given="a", s=pl.col("id") // 3 * 99, waited=pl.col("id") // 3 * 99
-        )
+        now = "s" if model.clock == "calendar" else "waited"
+        model.census(TODAY, times=1, given="a", **{now: pl.col("id") // 3 * 99})
 
 
 @pytest.mark.parametrize(

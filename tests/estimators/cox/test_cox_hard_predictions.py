@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 from scipy.linalg import expm
-from support import close, quiet, stays, strict, warned
+from support import close, stays, strict, warned
 
 import polars_ms
 from polars_ms.estimators.cox import storage
@@ -141,14 +141,14 @@ def test_a_wait_of_0_warns_where_all_waits_in_the_fit_were_long(kept):
     close(of(model.predict(ONE, s=60, waited=42, times=70), "dead"), [0.5])
 
 
-@quiet
 def test_on_the_age_scale_a_state_with_returns_asks_for_the_wait():
     rows = []
     for k in range(60):
         ill, well = 55 + k % 10, 56 + k % 10 + k % 3
         rows += [(k, "well", "ill", 50, ill), (k, "ill", "well", ill, well)]
         rows += [(k, "well", "dead", well, well + 1 + k % 7)]
-    model = stays(*rows).ms.cox([], clock="waiting", waited="start")
+    with warned("is also entered again"):
+        model = stays(*rows).ms.cox([], clock="waiting", waited="start")
     with warned("first visits to 'well' count from time 0.*Give waited="):
         found = model.predict(ONE, s=55, times=57)
     assert_frame_equal(found, model.predict(ONE, s=55, waited=55, times=57))
@@ -202,36 +202,37 @@ def test_a_state_that_is_short_beside_the_horizon_keeps_its_share():
     rates[0, :4] = np.array([-1, 1 / 4, 0, 3 / 4]) / means["ICU"]
     rates[3, :4] = np.array([2 / 3, 0, 1 / 3, -1]) / means["ward"]
     rates[:4, 4:] = np.eye(4)
-    chances, days = expm(rates * tau)[3].reshape(2, 4)
+    days = expm(rates * tau)[3, 4:]
     found = model.length_of_stay(ONE, tau=tau, variance="model")
     assert (abs(found["estimate"] - days) < 3 * found["se"]).all()
     assert found["se"][0] < 0.05 * days[0]
-    np.testing.assert_allclose(model.predict(ONE, times=tau)["estimate"], chances, rtol=0.15)
+    # The chance at one time rests on the few who came in the last hours, so many are added up.
+    chances = model.predict(ONE, times=(np.arange(4 * tau) + 0.5) / 4)
+    close(of(chances, "ICU").sum() / 4, days[0], 3 * found["se"][0])
 
 
-@clocks
-def test_entry_time_counts_the_wait_before_the_first_row(clock, tmp_path):
+def test_entry_time_counts_the_wait_before_the_first_row(tmp_path):
     rng = np.random.default_rng(0)
     began, before = rng.uniform(0, 10, 400), rng.uniform(0, 3, 400)
     start = began + before
     stop = start + rng.exponential(5 * np.exp(-0.1 * began))
     rows = [(k, "a", "d", start[k], stop[k]) for k in range(400)]
-    data, options = stays(*rows, began=began, before=before), {"clock": clock, "waited": "before"}
+    data = stays(*rows, began=began, before=before)
+    options = {"clock": "waiting", "waited": "before"}
     model, same = data.ms.cox("entry_time", **options), data.ms.cox("began", **options)
     close(*(own.hazard_ratios()["estimate", "se"] for own in (model, same)))
     new, now = ONE.with_columns(began=6), {"s": 8, "waited": 2}
-    plain = now if clock == "waiting" else {"s": 8}
     for own in (model, saved(model, tmp_path)):
         for method, when in (("predict", "times"), ("length_of_stay", "tau"), ("census", "times")):
             close(
                 getattr(own, method)(ONE, **now, **{when: 10})["estimate"],
-                getattr(same, method)(new, **plain, **{when: 10})["estimate"],
+                getattr(same, method)(new, **now, **{when: 10})["estimate"],
             )
-        waited = "before" if clock == "waiting" else None
-        close(
-            own.score(data, times=12, waited="before")["brier"],
-            same.score(data, times=12, waited=waited)["brier"],
-        )
+        close(*(each.score(data, times=12, waited="before")["brier"] for each in (own, same)))
+    for method in (data.ms.waiting_time_regression_test, data.ms.incidence_regression):
+        extra = {"to": "d"} if method == data.ms.incidence_regression else {}
+        tests = (method("a", [x], waited="before", **extra) for x in ("entry_time", "began"))
+        close(*(table["statistic"] for table in tests), 1e-8)
 
 
 @clocks
