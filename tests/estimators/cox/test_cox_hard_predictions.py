@@ -209,6 +209,7 @@ def test_a_state_that_is_short_beside_the_horizon_keeps_its_share():
     # The chance at one time rests on the few who came in the last hours, so many are added up.
     chances = model.predict(ONE, times=(np.arange(4 * tau) + 0.5) / 4)
     close(of(chances, "ICU").sum() / 4, days[0], 3 * found["se"][0])
+    close(chances["estimate"].to_numpy().reshape(4, -1).sum(axis=0), np.ones(4 * tau), 1e-8)
 
 
 def test_entry_time_counts_the_wait_before_the_first_row(tmp_path):

@@ -24,6 +24,7 @@ from polars_ms.kernels.cox.prediction.waits import Exits, Visit
 _PRESENT = -1  # Stands for the present visit, as a source of entries.
 # Up to this many times that all patients share are read straight from the transforms.
 _FEW_READINGS = 8
+_SHORT = 8  # A state is short if its typical wait is under this many cells.
 
 
 class Chain:
@@ -58,9 +59,14 @@ class Chain:
         # The states that a later visit can be to. The absorbing are followed for ever.
         self.later_states = sorted(j for j in found if hazards.followed[j] < np.inf)
         self._responses: dict[int, Transform] = {}
+        # A move to a short state is read from the grid, as the move out of it is. Otherwise that
+        # could come first, and make a chance negative.
+        blurred = bool(cells.points or not cells.exact) and not integral
+        targets = own.targets if own is not None and blurred else []
+        self.short = [k for k in targets if k in exits and exits[k].median < _SHORT * cells.step]
 
     def present(self) -> Floats:
-        """What the values would be if nobody left the next state."""
+        """What the values would be if nobody left the next state, less the moves to short ones."""
         until, now, end = self.patients.until, self.patients.now, self.hazards.followed[self.state]
         values = np.zeros((*until.shape, self.n_states + 1))
         values[..., self.state] = until - now[:, None] if self.integral else 1
@@ -71,7 +77,9 @@ class Chain:
             left = visit.left_by(until + self.hazards.tolerance)
             if self.integral:
                 left = left * until - visit.left_by(until + self.hazards.tolerance, visit.wait)
-            values[..., self.exits[self.state].targets] = left.transpose(1, 2, 0)
+            targets = self.exits[self.state].targets
+            left[[k in self.short for k in targets]] = 0
+            values[..., targets] = left.transpose(1, 2, 0)
             values[..., self.state] -= left.sum(axis=0)
             beyond *= visit.survival[:, -1:]
         values[..., -1] = beyond
@@ -119,13 +127,18 @@ class Chain:
         }
 
     @cached_property
-    def _entries(self) -> dict[int, Transform]:
-        """For each of the later states, the transform of e."""
+    def _first_moves(self) -> dict[int, Transform]:
+        """For each state that the present visit can end in, the transform of f."""
         assert self.first is not None
         if self.afresh and self.state in self._visits:
-            return self._spread(self._leaving[self.state])
+            return self._leaving[self.state]
         first = self.first.shifted_transforms(self.cells, self.shift)
-        return self._spread(dict(zip(self.exits[self.state].targets, first, strict=True)))
+        return dict(zip(self.exits[self.state].targets, first, strict=True))
+
+    @cached_property
+    def _entries(self) -> dict[int, Transform]:
+        """For each of the later states, the transform of e."""
+        return self._spread(self._first_moves)
 
     def _spread(self, first: Mapping[int, Transform]) -> dict[int, Transform]:
         """Solve e = f + e Q by taking out one state at a time: whatever enters it is passed on to
@@ -171,6 +184,10 @@ class Chain:
     def _changes(self, finish: Callable[[Transform], Transform]) -> Transform:
         """`_net` for the real entries, with a last column for the visits that outlast follow-up."""
         net, cells = self._net(self._entries, self.n_states + 1, finish), self.cells
+        for k in self.short:
+            flow = finish(self._first_moves[k])
+            net[:, k] += flow
+            net[:, self.state] -= flow
         for j, entries in self._entries.items():
             end = self.hazards.followed[j]
             if (cell := int(cells.of(end)) + 1 if end > -np.inf else 0) < cells.size:
@@ -204,8 +221,10 @@ class Chain:
             since = until - visit.wait
             own = since.clip(min=0) if self.integral else (since >= -self.hazards.tolerance) * 1.0
             found = [own[:, :, None] * move for move in moves]
-            for values, response in zip(found, responses, strict=True):
-                if response is not None:
+            for k, move, values, response in zip(targets, moves, found, responses, strict=True):
+                if response is not None and k in self.short:
+                    values[:] = read(move + response, since)
+                elif response is not None:
                     values += read(response, since)
             yield back(visit, found)
         if state in self._visits:

@@ -1,6 +1,7 @@
 """The times at which nobody, or almost nobody, was at risk, and how far a visit lies in them."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -23,7 +24,7 @@ def few_spans(key: Ints, enter: Floats, leave: Floats) -> Floats:
     else:
         enter, leave = enter.copy(), leave.copy()
     bounds = np.r_[0, np.flatnonzero(np.diff(key)) + 1, len(key)].tolist()
-    for low, high in zip(bounds, bounds[1:], strict=False):
+    for low, high in pairwise(bounds):
         enter[low:high].sort()
         leave[low:high].sort()
     parts = [np.empty((0, 3))]
