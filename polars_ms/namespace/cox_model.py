@@ -167,8 +167,9 @@ class CoxModel:
             The time now, on the study's clock: a number, column or expression. By default it is
             the very start, and moves at that instant are still to come.
         waited
-            The time already spent in `given`, likewise. By default 0. On the calendar clock it has
-            no effect on the hazards.
+            The time already spent in `given`, likewise. By default 0, or `s` in the first state
+            of a fit on the age scale (`waited="start"`). On the calendar clock it only dates
+            `entry_time`, and otherwise draws a warning.
         variance
             "model" adds errors by the delta method, for the coefficients and the baselines. On the
             calendar clock, "aalen" gives those of R's mstate, which are too large from a late `s`.
