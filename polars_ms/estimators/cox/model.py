@@ -141,10 +141,10 @@ def _follow_up(data: GroupData) -> tuple[Floats, Floats, set[int]]:
 
 
 def _spans(data: GroupData) -> Floats:
-    n_states, parts = len(data.layout.states), [np.empty((0, 3))]
+    parts: list[Floats] = [np.empty((0, 3))]
     for state, spells in data.spells.items():
         parts.append(own := few_spans(spells.segment, spells.enter, spells.leave))
-        own[:, 0] = own[:, 0] * n_states + state
+        own[:, 0] = own[:, 0] * len(data.layout.states) + state
     return joined_spans(*parts)
 
 

@@ -90,9 +90,9 @@ class _Stream:
             chances = ratio(values[:, read], values[:, read, :n].sum(axis=2, keepdims=True))
             shares = leaning.of(rows, elapsed[:, read], chances)
             leans += np.tensordot(np.eye(n)[:, rows.state] * self.weight[part], shares, 1)
-        leans = ratio(leans, np.bincount(self.rows.state, self.weight, n)[:, None, None])
+        present = np.bincount(self.rows.state, self.weight, n)[:, None, None]
         thin = np.zeros((len(self.readings), n), bool)
-        thin[read] = (leans > DOUBTFUL).any(axis=0)
+        thin[read] = (leans > DOUBTFUL * present).any(axis=0)
         if self.mix is None:
             return found, thin
         return self.mix.T @ found, (self.mix != 0).T @ thin

@@ -18,7 +18,7 @@ def judged(n_readings: int) -> Ints:
 
 
 def leaning_text(fit: Fitted, subject: str, states: Bools) -> str:
-    names = listed(fit.layout.states[state] for state in np.flatnonzero(states))
+    names = listed(fit.layout.states[state] for state in np.flatnonzero(states).tolist())
     times, remedy = "times", "Ask for an s and times"
     if fit.clock == "waiting":
         times, remedy = "waits", "Give the time already spent as waited=, ask for times"

@@ -148,7 +148,8 @@ def _score(
     last = (histories.stop >= end) & (histories.weight[histories.subject] > 0)
     if (histories.to[last] == CENSORED).any():
         scores[:, times > end + histories.tolerance] = np.nan
-    if not doubtful.any() and (thin := leans[~np.isnan(scores[0, :, 0])].any(axis=0)).any():
+    thin = np.asarray(leans[~np.isnan(scores[0, :, 0])].any(axis=0))
+    if thin.any() and not doubtful.any():
         notes.append(Note("thin times", leaning_text(fit, "The predictions lean", thin)))
     columns = {"brier": scores[0].T.ravel(), "null_brier": scores[1].T.ravel()}
     keys = {"label": np.repeat(np.arange(n_states), len(times)), "time": np.tile(times, n_states)}
