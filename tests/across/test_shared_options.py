@@ -46,6 +46,8 @@ def test_every_option_that_a_method_takes_acts_on_it(method):
     own = {"clock": "waiting"} if method == "hazard_ratios" else {}
     usual, takes = call(DATA, method, **own), taken(method)
     changes = {name: {name: value} for name, value in CHANGING.items() if name in takes}
+    if method == "balance":  # It acts only with the weights of a later state or a landmark.
+        del changes["censoring"]
     if "seed" in takes:
         resampled = {"variance": "bootstrap"} if "variance" in takes else {}
         changes |= {

@@ -284,3 +284,16 @@ def test_a_trace_that_is_left_on_an_empty_ward_for_years_draws_a_warning(clock):
     model = early_ward(last=None)[1].ms.cox([], clock=clock)
     with warned(f"{THIN}'ward'"):
         model.length_of_stay(ONE, tau=1826)
+
+
+def test_a_score_warns_where_a_censoring_stratum_is_no_longer_followed():
+    """Ten a day die in each site. Site 1 is followed to day 5, when half are left."""
+    rows = [(k, "a", "d", 0, k // 20 + 1) for k in range(200)]
+    cut = (pl.col("site") == 1) & (pl.col("stop") > 5)
+    data = stays(*rows, site=[0, 1] * 100).with_columns(
+        to_state=pl.when(~cut).then("to_state"), stop=pl.when(cut).then(5).otherwise("stop")
+    )
+    model, by_site = data.ms.cox([]), polars_ms.Censoring(strata="site")
+    close(of(model.score(data, times=5, censoring=by_site), "d", "brier"), [0.25])
+    with warned("At time 7.*stand for 25% of the subjects"):
+        model.score(data, times=[5, 7], censoring=by_site)

@@ -123,6 +123,21 @@ def _errors(
     return np.where(null[:, None], np.nan, errors), doubtful, leans > DOUBTFUL
 
 
+def _unseen_notes(
+    histories: Histories, times: Floats, seen: Callable[[float], tuple[Ints, Floats]]
+) -> list[Note]:
+    """The weights fall short of the subjects once a stratum or state has nobody left in view."""
+    if not len(times):
+        return []
+    begun = histories.start[histories.first] <= times[-1] + histories.tolerance
+    share = 1 - seen(times[-1])[1].sum() / histories.weight[begun].sum()
+    text = (
+        f"At time {times[-1]:g}, nobody is still followed who could stand for {share:.0%} of the "
+        "subjects, so the score is biased. Ask for earlier times."
+    )
+    return [Note("unseen", text)] if share > DOUBTFUL else []
+
+
 def _score(
     fit: Fitted, histories: Histories, codes: Ints, rows: Rows, asked: Sequence[float], _: Runner
 ) -> Result:
@@ -148,6 +163,7 @@ def _score(
     last = (histories.stop >= end) & (histories.weight[histories.subject] > 0)
     if (histories.to[last] == CENSORED).any():
         scores[:, times > end + histories.tolerance] = np.nan
+    notes += _unseen_notes(histories, times[~np.isnan(scores[0, :, 0])], seen)
     thin = np.asarray(leans[~np.isnan(scores[0, :, 0])].any(axis=0))
     if thin.any() and not doubtful.any():
         notes.append(Note("thin times", leaning_text(fit, "The predictions lean", thin)))
