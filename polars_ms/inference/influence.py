@@ -145,6 +145,9 @@ class Sums:
 
     def influence(self, weights: Weights, output: int) -> Floats:
         """(subjects, batch): on one output in the subject's own segment."""
+        return self.derivatives(weights, output).influence()
+
+    def derivatives(self, weights: Weights, output: int) -> Derivatives:
         batch = weights.subject_weights.shape[1]
         derivatives = self.curves[0].derivatives(weights, batch)
         for item, factor, mix in zip(self.curves, self.factors, self.mix, strict=True):
@@ -154,7 +157,7 @@ class Sums:
                     derivatives,
                     np.repeat((factor * mix[:, output])[:, :, None], batch, axis=2),
                 )
-        return derivatives.influence()
+        return derivatives
 
     def with_errors(self, subject_weights: Floats) -> Floats:
         """As a statistic for one segment: the outputs, then their robust errors."""

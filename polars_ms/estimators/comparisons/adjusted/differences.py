@@ -12,7 +12,6 @@ from polars_ms.errors import Note
 from polars_ms.estimators.calendar.length_of_stay import Areas
 from polars_ms.estimators.comparisons.adjusted.cohort import Cohort, without_late_entrants
 from polars_ms.estimators.comparisons.adjusted.outcomes import (
-    Outcome,
     Outcomes,
     require_own_histories,
     spells_and_places,
@@ -121,16 +120,27 @@ class _Differences:
     arms: _Arms
     studentised: bool
 
-    def of(self, model: Propensities, outcome: Outcome, column: int) -> tuple[Floats, Floats]:
-        """The differences (other arms,), and the influences on them (subjects, other arms)."""
-        arms, group = self.arms, self.outcomes.sums.weighting.histories.subject_group
-        means, own = adjusted_means(model, outcome.pseudo[:, column])
-        influence = outcome.common[:, column] * (group == arms.cell[:, None])
-        influence[:, arms.members] += own
-        others = np.arange(len(means)) != arms.reference
-        return means[others] - means[arms.reference], (
-            influence[others] - influence[arms.reference]
-        ).T
+    def _contrasts(self, values: Floats) -> Floats:
+        """From (..., arms) to (..., other arms)."""
+        reference = self.arms.reference
+        return np.asarray(np.delete(values, reference, axis=-1) - values[..., [reference]])
+
+    def of(self, model: Propensities, pseudo: Floats) -> tuple[Floats, Floats]:
+        """The differences (other arms,), and the members' terms in them (members, other arms)."""
+        means, own = adjusted_means(model, pseudo)
+        return self._contrasts(means), self._contrasts(own.T)
+
+    def influence(self, weights: Weights, terms: Floats, common: Floats) -> Floats:
+        """(subjects, other arms), at one column of weights."""
+        inside = weights.histories.subject_group[:, None] == self.arms.cell
+        return self.outcomes.influence(weights, terms) + self._contrasts(common[:, None] * inside)
+
+    def model(self, weights: Weights) -> Propensities:
+        """At the observed weights. Positive factors on them cannot separate the arms."""
+        if self.outcomes.landmark is None:
+            return self.arms.model
+        model, weight = self.arms.model, self.outcomes.member_weights(weights)[:, 0]
+        return Propensities(model.design, model.arm, weight, len(model.sizes))
 
     def _refit(self, weight: Floats) -> Propensities | None:
         observed = self.arms.model
@@ -141,16 +151,19 @@ class _Differences:
         return None if model.drift.any() else model
 
     def __call__(self, subject_weights: Floats) -> Floats:
-        weights = self.outcomes.sums.weighting.evaluate(subject_weights)
+        weighting = self.outcomes.sums.weighting
+        weights = weighting.evaluate(subject_weights)
         outcomes, batch = list(self.outcomes.at(weights)), subject_weights.shape[1]
         found = np.full((1 + self.studentised, len(outcomes), len(self.arms.rows), batch), np.nan)
-        for column in range(batch):
-            if (model := self._refit(subject_weights[self.arms.members, column])) is None:
+        for column, weight in enumerate(self.outcomes.member_weights(weights).T):
+            if (model := self._refit(weight)) is None:
                 continue
-            drawn = Weights(self.outcomes.sums.weighting, subject_weights[:, [column]])
-            for output, outcome in enumerate(outcomes):
-                found[0, output, :, column], influence = self.of(model, outcome, column)
+            alone = self.studentised and batch > 1
+            drawn = weighting.evaluate(subject_weights[:, [column]]) if alone else weights
+            for output, (pseudo, common) in enumerate(outcomes):
+                found[0, output, :, column], terms = self.of(model, pseudo[:, column])
                 if self.studentised:
+                    influence = self.influence(drawn, terms, common[:, column])
                     found[1, output, :, column] = resampled_error(drawn, influence)
         return found.reshape(-1, batch)
 
@@ -187,7 +200,7 @@ def _results(
         sample.histories,
     )
     weights, notes = areas.observed(1 + n)
-    outcomes, labels = Outcomes(areas.sums, arms.members), test.horizon.labels(graph)
+    outcomes, labels = Outcomes.of(areas, arms.members), test.horizon.labels(graph)
     differences = _Differences(outcomes, arms, test.rule.interval == "bootstrap-t")
     table = np.full((len(RESULTS), len(labels), len(arms.rows)), np.nan)
     draws: Floats = np.empty((1, *table.shape[1:], 0))
@@ -198,9 +211,10 @@ def _results(
     terms, skewed = arms.model.design.shape[1], []
     lone = lone[arms.cell] | (arms.sizes <= terms)
     no_error = np.delete(lone, arms.reference) | lone[arms.reference] | (how.variance is None)
-    for output, outcome in enumerate(outcomes.at(weights)):
-        table[0, output], influence = differences.of(arms.model, outcome, 0)
-        units = histories.unit_sums(influence)
+    model = differences.model(weights)
+    for output, (pseudo, common) in enumerate(outcomes.at(weights)):
+        table[0, output], own = differences.of(model, pseudo[:, 0])
+        units = histories.unit_sums(differences.influence(weights, own, common[:, 0]))
         second, third = (units * units).sum(axis=0), (units * units * units).sum(axis=0)
         if how.variance == "robust" and test.rule.too_skewed(second, third, arms.sizes.sum()).any():
             skewed.append(labels[output])

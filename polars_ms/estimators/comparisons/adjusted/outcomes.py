@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
 
 from polars_ms.engine.study import Study
 from polars_ms.errors import Note
-from polars_ms.estimators.calendar.length_of_stay import Horizon
+from polars_ms.estimators.calendar.length_of_stay import Areas, Horizon
 from polars_ms.estimators.calendar.process import Process, find_spells
 from polars_ms.estimators.comparisons.adjusted.cohort import rows_at
 from polars_ms.inference.influence import Sums
-from polars_ms.kernels.censoring.weights import Weights
+from polars_ms.kernels.censoring.weights import CensoringModel, Weights
+from polars_ms.kernels.comparisons.landmark import Landmark
 from polars_ms.kernels.core.arrays import Floats, Ints, ratio, rows_of, sum_by
 
 
@@ -44,19 +45,59 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """The members' pseudo-values, found within each group. They average to its estimate."""
+    """The members' pseudo-values, found within each group. They average to its estimate.
+
+    At a landmark s, the weight 1 / K(t-) has two parts. K(s) / K(t-) fills in a member's future,
+    and belongs in the pseudo-value. 1 / K(s) says how many the member stands for, and is its weight
+    in a model. Within the pseudo-value it would stretch the outcomes of the heavily censored.
+    """
 
     sums: Sums
     members: Ints
+    landmark: Landmark | None  # None if the members' own weights will do.
+
+    @classmethod
+    def of(cls, areas: Areas, members: Ints) -> Self:
+        question, spells, model = areas.horizon.question, areas.sample.spells, areas.weighting
+        if question.given is None or not isinstance(model, CensoringModel):
+            return cls(areas.sums, members, None)
+        rows = spells.row[np.isinf(spells.enter)]
+        rows = rows[np.isin(model.histories.subject[rows], members)]
+        return cls(areas.sums, members, Landmark(model, rows, question.s))
+
+    def member_weights(self, weights: Weights) -> Floats:
+        """(members, batch)"""
+        if self.landmark is None:
+            return rows_of(weights.subject_weights, self.members)
+        return self.landmark.weights(weights)
+
+    def influence(self, weights: Weights, terms: Floats) -> Floats:
+        """(subjects, width), from each member's weight times an output's slope by it."""
+        if self.landmark is None:
+            return sum_by(self.members, terms, len(weights.subject_weights))
+        return self.landmark.influence(weights, terms)
 
     def at(self, weights: Weights) -> Iterator[Outcome]:
         histories, estimates = weights.histories, np.nan_to_num(self.sums.values(weights))
-        group, weight = histories.subject_group[self.members], weights.subject_weights[self.members]
-        whole = rows_of(sum_by(group, weight, histories.n_groups), group)
+        group, weight = histories.subject_group[self.members], self.member_weights(weights)
+        share = ratio(weight, rows_of(sum_by(group, weight, histories.n_groups), group))
         for output in range(estimates.shape[1]):
-            influence = self.sums.influence(weights, output)
-            own = rows_of(influence, self.members)
-            offset = rows_of(sum_by(group, own, histories.n_groups), group)
-            pseudo = rows_of(estimates[:, output], group) + ratio(whole * own, weight) - offset
-            influence[self.members] = offset * ratio(weight, whole)
-            yield Outcome(pseudo, influence)
+            influence, own = self._influences(weights, output)
+            own -= share * rows_of(sum_by(group, own, histories.n_groups), group)
+            pseudo = rows_of(estimates[:, output], group) + ratio(own, share)
+            yield Outcome(pseudo, influence - self.influence(weights, own))
+
+    def _influences(self, weights: Weights, output: int) -> tuple[Floats, Floats]:
+        """Everyone's, and the members' with K(s) held fixed."""
+        derivatives = self.sums.derivatives(weights, output)
+        if self.landmark is None:
+            influence = derivatives.influence()
+            return influence, rows_of(influence, self.members)
+        # Every weight of a member has the factor 1 / K(s), so all its terms count through that.
+        direct = sum_by(
+            derivatives.support.subject, derivatives.direct, len(weights.subject_weights)
+        )
+        direct, influence = rows_of(direct, self.members), derivatives.influence()
+        return influence, direct + rows_of(
+            influence - self.influence(weights, direct), self.members
+        )

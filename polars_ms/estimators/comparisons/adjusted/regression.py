@@ -88,7 +88,7 @@ class _Coefficients:
         weights, design = self.outcomes.sums.weighting.evaluate(subject_weights), self.model.columns
         outcomes = list(self.outcomes.at(weights))
         found = np.full((len(outcomes), len(self.model.restore), subject_weights.shape[1]), np.nan)
-        for column, weight in enumerate(subject_weights[self.outcomes.members].T):
+        for column, weight in enumerate(self.outcomes.member_weights(weights).T):
             if independent((design.T * weight) @ design).all():
                 for output, outcome in enumerate(outcomes):
                     fit = fit_mean(design, weight, outcome.pseudo[:, column], self.link)
@@ -114,14 +114,12 @@ def _regress(
     model, areas = design.model(), Areas(horizon, graph, sample)
     n = how.error_resamples * (how.variance == "bootstrap")
     weights, notes = areas.observed(1 + n)
-    outcomes, (estimates, se) = (
-        Outcomes(areas.sums, members),
-        np.empty((2, len(states), len(places))),
-    )
+    outcomes, (estimates, se) = Outcomes.of(areas, members), np.empty((2, len(states), len(places)))
+    weight = outcomes.member_weights(weights)[:, 0]
     for output, outcome in enumerate(outcomes.at(weights)):
-        fit = fit_mean(model.columns, histories.weight[members], outcome.pseudo[:, 0], link)
+        fit = fit_mean(model.columns, weight, outcome.pseudo[:, 0], link)
         influence = outcome.common * fit.by_outcome.sum(axis=0)
-        influence[members] += fit.by_outcome * fit.residuals[:, None]
+        influence += outcomes.influence(weights, fit.by_outcome * fit.residuals[:, None])
         units = model.shown(histories.unit_sums(influence).T, fit.runaway)
         estimates[output] = model.shown(fit.coefficients, fit.runaway)
         se[output] = np.sqrt(np.einsum("tu,tu->t", units, units))
