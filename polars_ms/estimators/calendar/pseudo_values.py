@@ -10,6 +10,7 @@ from polars_ms.errors import Note
 from polars_ms.estimators.calendar.late_entry import has_late_entry, late_entry_notes
 from polars_ms.estimators.calendar.length_of_stay import Areas, Horizon
 from polars_ms.estimators.calendar.process import Process, Question, process_curves
+from polars_ms.estimators.calendar.short_follow_up import short_kind_notes
 from polars_ms.inference.influence import influence_at, require_affordable, size_of
 from polars_ms.inference.results import Result
 from polars_ms.inference.tasks import Runner
@@ -47,6 +48,9 @@ def pseudo_values(
             for groups in study.packs(together=True)
         ]
         parts = study.groups.run(jobs, options, resamples=False)
+        firsts = np.flatnonzero(stays.rows["first"].to_numpy())
+        argument = "times" if horizon is None else "tau"
+        study.groups.warn(short_kind_notes(stays, firsts, {}, question, times[-1], argument))
         values = pl.Series(
             np.concatenate([b["pseudo"] for b in parts], axis=None), nan_to_null=True
         )

@@ -9,6 +9,8 @@ so with r = exp(x b) the risk set's sums of r and r x, (slots, 1 + terms), are
 The information and the influences need, for each visit, the growth of the baseline while it is at
 risk. After another exit that is a running sum from the end.
 
+Where entry differs between kinds of visit, each column of the sums is a kind, with its own h.
+
 With a censoring model, a visit also carries its censoring weight, up to its exit. Each time is
 then scaled by one over the mean weight at risk, which keeps late times from dominating.
 """
@@ -34,7 +36,6 @@ class _Point(NamedTuple):
     risk: Floats  # (spells,) r
     mean: Floats  # (slots, terms) Of x at risk.
     baseline: Floats  # (slots,) Its steps.
-    departed: Floats  # (slots, 1 + terms) The other exits' part of the sums.
 
 
 class FineGray:
@@ -48,40 +49,41 @@ class FineGray:
         self.exits, self.sums, self.grid = exits, exits.sums, exits.grid
         self.design, self.weights, self.classical = design, weights, classical
         self.rates = rates = exits.at(weights).observed
-        present, at_risk = rates.present[:, 0], rates.at_risk[:, 0]
+        present, at_risk = rates.present.sum(axis=1), rates.at_risk.sum(axis=1)
         if classical:
             self.lost = np.flatnonzero(self.sums.spells.to == CENSORED)
             lost = weights.sampling(self.sums.spells.row[self.lost])[:, 0]
             self.losing = ratio(sum_by(self.sums.hi[self.lost], lost, self.grid.size), present)
-            self.in_view = previous(np.cumprod((1 - self.losing).clip(min=0)))
+            self.in_view = previous(np.cumprod((1 - self.losing).clip(min=0)))[:, None]
         else:
-            self.in_view = ratio(at_risk, rates.before[:, 0])
+            self.in_view = ratio(rates.at_risk, rates.before)  # (slots, kinds)
         leaving, wanted = weights.leaving(exits.rows)[:, 0], exits.wanted
         self.event, self.event_slot = exits.moved[wanted], exits.slot[wanted]
         self.other, self.other_slot = exits.moved[~wanted], exits.slot[~wanted]
+        self.other_cell = self.other_slot * exits.n_arms + self.sums.column[self.other]
         sizes = leaving[wanted] * ratio(present, at_risk)[self.event_slot]
         self.event_share = ratio(sizes, sizes.sum(keepdims=True))
         self.events = sum_by(self.event_slot, self.event_share, self.grid.size)
-        self.other_weight = ratio(leaving[~wanted], self.in_view[self.other_slot])
+        self.other_weight = ratio(leaving[~wanted], self.in_view.take(self.other_cell))
         self.observed = self.event_share @ rows_of(design, self.event)
 
     def _sums_of(self, features: Floats) -> RiskSums:
         sums = self.sums
-        summands = replace(sums.summands, width=features.shape[1], features=features)
+        summands = replace(sums.summands, width=features.shape[1], column=None, features=features)
         return RiskSums(sums.weighting, self.grid, sums.spells, summands, (sums.lo, sums.hi))
 
     def _at(self, coefficients: Floats) -> _Point:
         design, score = self.design, self.design @ coefficients
         risk = np.exp(score - (top := score.max()))
         features = np.column_stack([risk, design * risk[:, None]])
-        others = rows_of(features, self.other) * self.other_weight[:, None]
-        departed = previous(np.cumsum(sum_by(self.other_slot, others, self.grid.size), axis=0))
-        departed *= self.in_view[:, None]
-        sums = self._sums_of(features).at_risk(self.weights)[..., 0] + departed
+        sums = self._sums_of(features).at_risk(self.weights)[..., 0]
+        for column, values in enumerate(rows_of(features, self.other).T):
+            sums[:, column] += self._departed(values).sum(axis=1)
         mean, baseline = ratio(sums[:, 1:], sums[:, :1]), ratio(self.events, sums[:, 0])
         # The transpose of the risk sets gives each spell its weighted share of the baseline.
         derivatives = self.weights.derivatives(self.sums.support, 1)
-        self.sums.backward(self.weights, derivatives, baseline[:, None, None])
+        slopes = np.repeat(baseline[:, None, None], self.exits.n_arms, axis=1)
+        self.sums.backward(self.weights, derivatives, slopes)
         expected = derivatives.direct[:, 0]
         expected[self.other] += self._after_exit(baseline)
         expected *= risk
@@ -91,11 +93,20 @@ class FineGray:
             self.observed - self.events @ mean,
             (design.T * expected) @ design - (mean.T * self.events) @ mean,
         )
-        return _Point(surface, risk, mean, baseline, departed)
+        return _Point(surface, risk, mean, baseline)
+
+    def _by_cell(self, values: Floats) -> Floats:
+        """From (other exits,) to (slots, kinds)."""
+        return sum_by(self.other_cell, values, self.in_view.size).reshape(self.in_view.shape)
+
+    def _departed(self, values: Floats) -> Floats:
+        """(slots, kinds): the weighted sum of the values of the earlier other exits."""
+        return self.in_view * previous(np.cumsum(self._by_cell(values * self.other_weight), axis=0))
 
     def _after_exit(self, steps: Floats) -> Floats:
         """For each other exit, the weighted sum of the later steps."""
-        return self.other_weight * sum_later(self.grid, steps * self.in_view)[self.other_slot]
+        later = sum_later(self.grid, steps[:, None] * self.in_view)
+        return self.other_weight * later.take(self.other_cell)
 
     def fit(self) -> Peak:
         return maximise(lambda place: self._at(place).surface, np.zeros(self.design.shape[1]))
@@ -111,7 +122,7 @@ class FineGray:
         return np.asarray(np.column_stack(scores) @ peak.inverse)
 
     def _on_score(self, point: _Point, term: int) -> Floats:
-        weights, size, (_, risk, _, baseline, departed) = self.weights, self.grid.size, point
+        weights, size, (_, risk, _, baseline) = self.weights, self.grid.size, point
         x, mean = self.design[:, term], point.mean[:, term]
         own = self.event_share * (x[self.event] - mean[self.event_slot])
         other = self._after_exit(baseline * mean) - x[self.other] * self._after_exit(baseline)
@@ -121,18 +132,22 @@ class FineGray:
             self._add(derivatives, self.sums.spells.row[spells], terms)
         slopes = np.column_stack([baseline * mean, -baseline])[..., None]
         self._sums_of(np.column_stack([risk, risk * x])).backward(weights, derivatives, slopes)
-        by_log_view = baseline * (mean * departed[:, 0] - departed[:, 1 + term])
-        by_log_view -= sum_by(self.other_slot, other, size)
+        departed, marked = (self._departed(values[self.other]) for values in (risk, risk * x))
+        by_log_view = baseline[:, None] * (mean[:, None] * departed - marked) - self._by_cell(other)
         if self.classical:
-            return self._with_censoring(derivatives, by_log_view)
+            return self._with_censoring(derivatives, by_log_view[:, 0])
         by_log_scale, rates = sum_by(self.event_slot, own, size)[:, None], self.rates
+        by_present, by_at_risk = (
+            np.repeat(ratio(by_log_scale, part.sum(axis=1, keepdims=True)), part.shape[1], axis=1)
+            for part in (rates.present, rates.at_risk)
+        )
         return self.exits.influence(
             weights,
             derivatives,
             rates,
-            by_present=ratio(by_log_scale, rates.present),
-            by_at_risk=ratio(by_log_view[:, None] - by_log_scale, rates.at_risk),
-            by_log_before=-by_log_view[:, None],
+            by_present=by_present,
+            by_at_risk=ratio(by_log_view, rates.at_risk) - by_at_risk,
+            by_log_before=-by_log_view,
         )
 
     @staticmethod

@@ -10,6 +10,7 @@ from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import SpellTable, Study
 from polars_ms.errors import Note
 from polars_ms.estimators.calendar.length_of_stay import Areas
+from polars_ms.estimators.calendar.short_follow_up import short_kind_notes
 from polars_ms.estimators.comparisons.adjusted.cohort import Cohort, without_late_entrants
 from polars_ms.estimators.comparisons.adjusted.outcomes import (
     Outcomes,
@@ -103,6 +104,8 @@ def adjusted_test(
         comparison.strata.warn(lacking)
         comparison.groups.warn(doubts)
         parts = study.groups.run(jobs, options, resamples=test.rule.resamples(how) > 0)
+        terms = {**strata, **roles.covariates}
+        study.groups.warn(short_kind_notes(stays, places, terms, horizon.question, horizon.tau))
         labels = pair_labels(pl.Series("state", horizon.labels(stays.graph)), comparison, reference)
         return comparison.strata.table(parts, labels).rename({"arm": "group"})
 

@@ -11,6 +11,7 @@ from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import SpellTable, Study
 from polars_ms.errors import Note, quoted
 from polars_ms.estimators.calendar.length_of_stay import Areas, Horizon
+from polars_ms.estimators.calendar.short_follow_up import short_kind_notes
 from polars_ms.estimators.comparisons.adjusted.cohort import Cohort, without_late_entrants
 from polars_ms.estimators.comparisons.adjusted.outcomes import (
     Outcomes,
@@ -67,6 +68,8 @@ def length_of_stay_regression(
             )
             jobs.append(study.job(groups, _regress, horizon, link, stays.graph, *data, how))
         parts = study.groups.run(jobs, options, resamples=how.variance == "bootstrap")
+        period = horizon.question, horizon.tau
+        study.groups.warn(short_kind_notes(study.stays, places, roles.covariates, *period))
         terms = sorted([INTERCEPT, *cohort.design.names])
         labels = label_table(["state", "term"], list(product(horizon.labels(stays.graph), terms)))
         return study.groups.table(parts, labels)

@@ -36,8 +36,9 @@ from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.comparisons.exit_rates import ExitRates
 from polars_ms.kernels.comparisons.fine_gray import FineGray
+from polars_ms.kernels.comparisons.late_entry import alike_in_entry
 from polars_ms.kernels.comparisons.newton import Peak
-from polars_ms.kernels.core.arrays import Floats
+from polars_ms.kernels.core.arrays import Bools, Floats
 from polars_ms.kernels.core.grid import Grid
 from polars_ms.kernels.risk_sets.extremes import extreme_weight_notes
 from polars_ms.kernels.risk_sets.sums import RiskSums, Summands, exact_terms
@@ -133,7 +134,8 @@ def _regress(
         return Result([keys], [Note(f"no exit from {stage.state}", text)])
     weighting, where = weighting_for(histories), f" in {stage.title}"
     model = design.model(where)
-    classical = histories.censoring is None and not np.isfinite(spells.enter[spells.opens]).any()
+    late = bool(np.isfinite(spells.enter[spells.opens]).any())
+    classical = histories.censoring is None and not late
     ends = own.tally.take((own.tally.to >= 0) | (classical & (own.tally.to == CENSORED)))
     summands = Summands(exact_terms=exact_terms(how.exact))
     sums = RiskSums(weighting, Grid(ends.segment, ends.time, 1), spells, summands)
@@ -147,7 +149,12 @@ def _regress(
     lone, lone_notes = lone_clusters(histories)
     estimates, se = np.full((2, len(exits), len(design.names)), np.nan)
     for row, item in enumerate(exits):
-        ratios = _Ratios(ExitRates(sums, item.ends(spells.to)), model, classical)
+        wanted, by_entry = item.ends(spells.to), sums
+        if late and wanted.any():
+            weight = weights.sampling(spells.row)[:, 0]
+            by_entry, unlike = alike_in_entry(sums, wanted, model.columns, weight)
+            notes += _entry_notes(stage, model, unlike)
+        ratios = _Ratios(ExitRates(by_entry, wanted), model, classical)
         fit = ratios.fit(weights)
         notes += _doubts(stage, item, ratios, fit and fit[1])
         if fit is None:
@@ -167,6 +174,16 @@ def _regress(
             se[row] = np.sqrt(np.einsum("tu,tu->t", units, units))
     columns = coefficient_columns(estimates.ravel(), se.ravel(), how.level, ratios=True)
     return Result([keys | columns], notes + lone_notes * (how.variance is not None))
+
+
+def _entry_notes(stage: Stage, model: Model, unlike: Bools) -> list[Note]:
+    text = (
+        f"Late entry to {stage.title} depends on {model.named(unlike)}, and some kinds of visit "
+        "have too few at risk early on to stand in for those who left unseen by another exit. So "
+        "the ratios may be biased. Start everyone's follow-up at a later wait, where every kind is "
+        "at risk, or use hazard_ratios(clock='waiting')."
+    )
+    return [Note(f"unlike entry to {stage.state}", text)] if unlike.any() else []
 
 
 def _doubts(stage: Stage, item: Exit, ratios: _Ratios, peak: Peak | None) -> list[Note]:

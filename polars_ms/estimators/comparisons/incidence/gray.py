@@ -30,6 +30,7 @@ from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.censoring.weights import Weighting, Weights
 from polars_ms.kernels.comparisons.exit_rates import ExitRates, Rates
 from polars_ms.kernels.comparisons.gray import Gray
+from polars_ms.kernels.comparisons.late_entry import arms_miss_exits
 from polars_ms.kernels.comparisons.log_rank import whitening
 from polars_ms.kernels.core.arrays import Floats, distinct_keys, ratio
 from polars_ms.kernels.core.grid import Grid
@@ -148,7 +149,7 @@ def _test(
     size = float(histories.overview.weight.sum() / histories.overview.subjects.sum())
     testable, rows = set(cells.arm) == set(cells.arm[~lone]), []
     for (stage, exits), sums in zip(asked, all_sums, strict=True):
-        notes += extreme_weight_notes(weights, sums) + truncation_notes(stage, sample)
+        notes += extreme_weight_notes(weights, sums) + (thin := truncation_notes(stage, sample))
         notes += short_follow_up_notes(weights, stage, sample, pooled=True)
         plain = how.variance == "auto" and histories.censoring is None
         # Late entry leaves risk sets that Gray's variance was not derived for.
@@ -157,6 +158,14 @@ def _test(
         for label, item in zip(stage.labels, exits, strict=True):
             kernel = Gray(ExitRates(sums, item.ends(sums.spells.to)))
             rates, concentration, few = kernel.exits.at(weights).observed, 0.0, False
+            if late and not thin and arms_miss_exits(sums, item.ends(sums.spells.to)):
+                text = (
+                    f"A group has nobody at risk in {stage.title} while the others leave it, before "
+                    "its late entrants arrive. Its incidence misses those exits, so the test is "
+                    "biased. Start everyone's follow-up at a later wait, where every group is at "
+                    "risk."
+                )
+                notes.append(Note(f"unseen exits from {stage.state}", text, whole_test=True))
             if not (testable and kernel.exits.wanted.any()):
                 covariances = []
             elif classical:
