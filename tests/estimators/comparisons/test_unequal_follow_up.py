@@ -1,0 +1,173 @@
+"""Models of pseudo-values, where some kinds of subject are followed less long than others."""
+
+import warnings
+from dataclasses import dataclass
+
+import literal
+import numpy as np
+import polars as pl
+import pytest
+from support import MODELS, close, quiet, random_subjects, silent_on, strict, warned
+
+from polars_ms import Censoring
+
+MEANS = np.array([8.0, 11.0])  # Of the stay, where g is 0 and 1.
+BY_GROUP = Censoring(strata="g")
+
+
+def cohort(n, follow_up, seed=0):
+    """Exponential stays. g sets their mean, and goes with `arm`, which does nothing."""
+    rng = np.random.default_rng(seed)
+    g, z = rng.integers(2, size=n), rng.normal(size=n)
+    time, arm = rng.exponential(MEANS[g]), rng.random(n) < 0.3 + 0.4 * g
+    stop = np.minimum(time, follow_up(rng, g, z))
+    rows = pl.DataFrame({"id": np.arange(n), "stop": stop, "g": g, "z": z, "arm": arm})
+    home = pl.when(pl.Series(stop == time)).then(pl.lit("home"))
+    return rows.with_columns(from_state=pl.lit("ward"), to_state=home, start=0.0)
+
+
+def heavier_in_one_group(rng, g, z):
+    """On whole days, so that some are censored at the landmark itself."""
+    return np.ceil(rng.exponential(np.where(g, 7, 60)))
+
+
+def one_group_ends_at_5(rng, g, z):
+    return np.where(g, 5, np.inf)
+
+
+def mean_stays(span):
+    return MEANS * -np.expm1(-span / MEANS)
+
+
+def near(result, truth):
+    assert ((result["estimate"] - truth).abs() < 3 * result["se"]).all(), (result, truth)
+
+
+LANDMARK = {"given": "ward", "s": 5, "tau": 15}
+
+
+@strict
+@pytest.mark.parametrize("censoring", [BY_GROUP, Censoring(covariates="g")])
+@pytest.mark.parametrize("method", ["titman", "landmark"])
+def test_a_regression_at_a_landmark_finds_the_truth(censoring, method):
+    data = cohort(20_000, heavier_in_one_group)
+    options = LANDMARK | {"censoring": censoring, "method": method}
+    first, second = mean_stays(10)
+    fit = data.ms.length_of_stay_regression("ward", "g", **options)
+    near(fit, np.array([second - first, first]))
+    fit = data.ms.length_of_stay_regression("ward", "g", link="log", **options)
+    near(fit.with_columns(pl.col("estimate").log()), np.log([second / first, first]))
+
+
+@strict
+def test_an_adjusted_difference_at_a_landmark_finds_the_truth():
+    test = cohort(20_000, heavier_in_one_group).ms.length_of_stay_test
+    near(test("ward", group="arm", adjust="g", censoring=BY_GROUP, **LANDMARK), 0)
+    near(test("ward", group="g", adjust="arm", censoring="km", **LANDMARK), np.diff(mean_stays(10)))
+
+
+S, TAU = 2, 7
+
+
+@dataclass
+class Restarted(literal.Study):
+    """Censoring is fitted afresh after S. The chance of being in view at S stays as `observed`."""
+
+    observed: literal.Study | None = None
+
+    def weight(self, i, t, inclusive=False):
+        since = super().weight(i, t, inclusive) / super().weight(i, S, True)
+        nudge = self.subjects[i].weight / self.observed.subjects[i].weight
+        return self.observed.weight(i, S, True) * nudge * since
+
+
+def literal_pseudo_values(subjects, model):
+    """Of the time in b, among those in a at S."""
+    observed = literal.Study(subjects, **model)
+
+    def area(cohort):
+        curve = Restarted(cohort, **model, observed=observed).transition("b", "a", S, "landmark")
+        return sum(literal.read(curve, t) for t in range(S, TAU))
+
+    members = observed.landmark_subset("a", S)
+    weights = np.array([observed.weight(i, S, True) for i in members])
+    slopes = [
+        (area(literal.nudged(subjects, i, 1 + 1e-5)) - area(literal.nudged(subjects, i, 1 - 1e-5)))
+        / 2e-5
+        for i in members
+    ]
+    return members, area(subjects) + slopes * (weights.sum() / weights) - sum(slopes)
+
+
+@quiet
+@pytest.mark.parametrize("name", ["km", "state", "strata", "covariate"])
+def test_a_regression_at_a_landmark_is_the_formula_and_its_error_allows_for_the_weights(name):
+    (censoring, model), subjects = MODELS[name], random_subjects(3, 40)
+    members, pseudo = literal_pseudo_values(subjects, model)
+
+    def line(cohort):
+        study = literal.Study(cohort, **model)
+        weights = np.array([study.weight(i, S, True) for i in members])
+        return np.polyfit([cohort[i].cluster for i in members], pseudo, 1, w=np.sqrt(weights))
+
+    options = {"given": "a", "s": S, "tau": TAU, "method": "landmark", "weights": "w"}
+    data = literal.frame(subjects)
+    result = data.ms.length_of_stay_regression("b", "family", censoring=censoring, **options)
+    close(result["estimate"], line(subjects), 1e-7)
+    close(result["se"][0], literal.jackknife(subjects, line)[0], 1e-7)
+
+
+CALLS = {
+    "regression": lambda ms, tau: ms.length_of_stay_regression("ward", "g", tau=tau),
+    "regression with weights": lambda ms, tau: ms.length_of_stay_regression(
+        "ward", "arm", tau=tau, censoring=BY_GROUP
+    ),
+    "regression at a landmark": lambda ms, tau: ms.length_of_stay_regression(
+        "ward", "g", tau=tau, given="ward", s=2, censoring=BY_GROUP
+    ),
+    "adjusted test": lambda ms, tau: ms.length_of_stay_test(
+        "ward", group="arm", adjust="g", tau=tau
+    ),
+    "pseudo-values": lambda ms, tau: ms.pseudo_values("ward", tau=tau, censoring=BY_GROUP),
+    "pseudo-values at times": lambda ms, tau: ms.pseudo_values(
+        "ward", times=[1, tau], censoring=BY_GROUP
+    ),
+}
+
+
+@strict
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_a_kind_that_is_not_followed_to_tau_is_named(call):
+    data = cohort(1000, one_group_ends_at_5)
+    with warned("=20 is past the end of follow-up, 5, for those with g=1"):
+        call(data.ms, 20)
+    call(data.ms, 5)
+
+
+def test_so_is_a_band_of_a_number():
+    data = cohort(1000, lambda rng, g, z: np.where(z > 1, 5, np.inf))
+    with warned(r"end of follow-up, 5, for those with z from 1\.\d+ to"):
+        data.ms.length_of_stay_regression("ward", "z", tau=20)
+
+
+def test_only_the_by_group_that_has_the_fault_is_named():
+    data = cohort(1000, lambda rng, g, z: np.where(g * (z > 0), 5, np.inf))
+    with warned("for those with g=1.*late=True"):
+        data.with_columns(late=pl.col("z") > 0).ms.length_of_stay_regression(
+            "ward", "g", tau=20, by="late"
+        )
+
+
+def test_a_kind_that_has_all_left_needs_no_more_follow_up():
+    data = cohort(1000, lambda rng, g, z: np.where(g, np.inf, 30))
+    data = data.with_columns(pl.col("stop") / (1 + 19 * pl.col("g")))
+    with silent_on("end of follow-up"):
+        data.ms.length_of_stay_regression("ward", "g", tau=20)
+
+
+def test_kinds_that_end_early_by_chance_rarely_draw_the_warning():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for seed in range(40):
+            data = cohort(100, lambda rng, g, z: rng.uniform(0, 25, len(g)), seed)
+            data.ms.length_of_stay_regression("ward", ["g", "z", "arm"], tau=20)
+    assert sum("for those with" in str(item.message) for item in caught) <= 4
