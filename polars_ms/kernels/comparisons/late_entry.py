@@ -22,6 +22,7 @@ from polars_ms.kernels.risk_sets.sums import RiskSums
 _CLEAR, _BEYOND_DOUBT = 2.81, 3.66
 _TOLERATED_BIAS = 0.5  # Times the error of a kind's own log hazard.
 _USUAL_HAZARD = 0.1  # Of another exit before a late entry. With less, the bias is less.
+_NEGLIGIBLE = 0.03  # A score over the root of the visits. It moves a ratio by about 1%.
 _FEWEST_VISITS = 20  # In a kind.
 _FEWEST_KINDS, _MOST_KINDS, _MOST_CELLS = 4, 32, 10**7  # The sums are (slots, kinds).
 
@@ -137,7 +138,7 @@ def alike_in_entry(
         # A kind moves a ratio only as far as it holds the term's spread.
         doubts += evidence * terms[kind].std(axis=0) * np.sqrt(len(kind) / n)
     doubts *= min(missed.mean() / _USUAL_HAZARD, 1)
-    doubtful = doubts.reshape(2, -1).max(axis=0) > _BEYOND_DOUBT
+    doubtful = doubts.reshape(2, -1).max(axis=0) > max(_BEYOND_DOUBT, _NEGLIGIBLE * np.sqrt(n))
     if len(kinds) == 1:
         return sums, doubtful
     column = np.repeat(column, np.diff(visits.first, append=len(wanted)))

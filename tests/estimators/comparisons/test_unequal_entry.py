@@ -50,9 +50,15 @@ def test_the_ratios_are_those_that_made_the_data(chance):
     assert errors.abs().max() < 3
 
 
+def test_what_the_kinds_leave_in_a_very_large_study_is_too_little_to_warn_of():
+    with silent_on("Late entry to"):
+        result = fit(cohort(200_000, ENTRY["by both"]), variance=None)
+    close(result["estimate"].log(), list(LOG_RATIOS.values()), 0.03)
+
+
 def literal_coefficient(data):
     """Of g. Another exit at u keeps the weight h(t) / h(u), with h = Y / S(t-) in its own group."""
-    start, stop, g, z, w = data.select("start", "stop", "g", "z", "w").to_numpy().T
+    start, stop, g, w = data.select("start", "stop", "g", "w").to_numpy().T
     dead, home = (data["to_state"].eq_missing(name).to_numpy() for name in ("dead", "home"))
     survival, carried, steps = np.ones(2), np.zeros(len(w)), []
     for t in np.unique(stop[dead | home]):

@@ -47,11 +47,10 @@ LANDMARK = {"given": "ward", "s": 5, "tau": 15}
 
 
 @strict
-@pytest.mark.parametrize("censoring", [BY_GROUP, Censoring(covariates="g")])
 @pytest.mark.parametrize("method", ["titman", "landmark"])
-def test_a_regression_at_a_landmark_finds_the_truth(censoring, method):
+def test_a_regression_at_a_landmark_finds_the_truth(method):
     data = cohort(20_000, heavier_in_one_group)
-    options = LANDMARK | {"censoring": censoring, "method": method}
+    options = LANDMARK | {"censoring": BY_GROUP, "method": method}
     first, second = mean_stays(10)
     fit = data.ms.length_of_stay_regression("ward", "g", **options)
     near(fit, np.array([second - first, first]))

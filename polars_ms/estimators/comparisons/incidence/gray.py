@@ -160,10 +160,10 @@ def _test(
             rates, concentration, few = kernel.exits.at(weights).observed, 0.0, False
             if late and not thin and arms_miss_exits(sums, item.ends(sums.spells.to)):
                 text = (
-                    f"A group has nobody at risk in {stage.title} while the others leave it, before "
-                    "its late entrants arrive. Its incidence misses those exits, so the test is "
-                    "biased. Start everyone's follow-up at a later wait, where every group is at "
-                    "risk."
+                    f"A group has nobody at risk in {stage.title} while the others leave it, "
+                    "before its late entrants arrive. Its incidence misses those exits, so the "
+                    "test is biased. Start everyone's follow-up at a later wait, where every group "
+                    "is at risk."
                 )
                 notes.append(Note(f"unseen exits from {stage.state}", text, whole_test=True))
             if not (testable and kernel.exits.wanted.any()):
