@@ -10,14 +10,11 @@ from polars_ms.codes import CENSORED
 from polars_ms.engine.jobs import Groups
 from polars_ms.errors import Note
 from polars_ms.estimators.calendar.process import Question
-from polars_ms.kernels.comparisons.short_follow_up import FollowUp
+from polars_ms.kernels.comparisons.short_follow_up import MOST_BANDS, FollowUp, bands
 from polars_ms.kernels.core.arrays import Ints
 from polars_ms.stays.columns import Field, is_categorical
 from polars_ms.stays.groups import number_groups
 from polars_ms.stays.prepare import Stays
-
-# A covariate with more values is cut into this many bands, or into quarters if those are thin.
-_MOST_BANDS, _SUBJECTS_PER_BAND = 10, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +41,10 @@ def _kinds(rows: pl.DataFrame, stays: Stays, terms: Mapping[str, Field]) -> Iter
     if strata := stays.roles.censoring_strata:
         yield _Kinds(strata, numbered(strata), by_design=True)
     for name, item in {**terms, **stays.roles.censoring_covariates}.items():
-        if is_categorical(item.dtype) or rows[name].n_unique() <= _MOST_BANDS:
+        if is_categorical(item.dtype) or rows[name].n_unique() <= MOST_BANDS:
             yield _Kinds({name: item}, numbered({name: item}))
-            continue
-        values = rows[name].cast(pl.Float64).to_numpy()
-        bands = _MOST_BANDS if len(rows) >= _MOST_BANDS * _SUBJECTS_PER_BAND else 4
-        cuts = np.quantile(values, np.arange(1, bands) / bands)
-        yield _Kinds({name: item}, np.searchsorted(cuts, values), banded=True)
+        else:
+            yield _Kinds({name: item}, bands(rows[name].cast(pl.Float64).to_numpy()), banded=True)
 
 
 def short_kind_notes(

@@ -9,7 +9,8 @@ so with r = exp(x b) the risk set's sums of r and r x, (slots, 1 + terms), are
 The information and the influences need, for each visit, the growth of the baseline while it is at
 risk. After another exit that is a running sum from the end.
 
-Where entry differs between kinds of visit, each column of the sums is a kind, with its own h.
+Where kinds of visit differ in entry or in the end of follow-up, each is a column of the sums, with
+its own h.
 
 With a censoring model, a visit also carries its censoring weight, up to its exit. Each time is
 then scaled by one over the mean weight at risk, which keeps late times from dominating.

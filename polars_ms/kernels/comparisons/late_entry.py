@@ -9,7 +9,7 @@ still tells it, where no halving is possible, is reported.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -121,29 +121,25 @@ def _kinds(
 
 def alike_in_entry(
     sums: RiskSums, wanted: Bools, design: Floats, weight: Floats
-) -> tuple[RiskSums, Bools]:
-    """The sums with a column for each kind of like entry, and the terms whose ratios stay in doubt.
+) -> tuple[Ints, Bools]:
+    """Each spell's kind of entry, and the terms whose ratios stay in doubt.
     `design` is (spells, terms) and standardised. `wanted` and `weight` are (spells,)."""
     visits = _Visits.of(sums, wanted)
     missed = sums.grid.accumulate(visits.competing)[visits.lo[np.isfinite(visits.enter)]]
     if not missed.any():  # Nobody can have left by another exit unseen.
-        return sums, np.zeros(design.shape[1], bool)
+        return np.zeros(len(wanted), np.intp), np.zeros(design.shape[1], bool)
     terms, n = design[visits.first], len(visits.first)
     terms = np.hstack([terms, np.abs(terms)])  # Both ends of a term may enter unlike its middle.
     most = int(np.clip(_MOST_CELLS // sums.grid.size, _FEWEST_KINDS, _MOST_KINDS))
     kinds = list(_kinds(visits, terms, weight[visits.first], np.arange(n), most))
-    column, doubts = np.empty(n, np.int8), np.zeros(terms.shape[1])
+    code, doubts = np.empty(n, np.intp), np.zeros(terms.shape[1])
     for number, (kind, evidence) in enumerate(kinds):
-        column[kind] = number
+        code[kind] = number
         # A kind moves a ratio only as far as it holds the term's spread.
         doubts += evidence * terms[kind].std(axis=0) * np.sqrt(len(kind) / n)
     doubts *= min(missed.mean() / _USUAL_HAZARD, 1)
     doubtful = doubts.reshape(2, -1).max(axis=0) > max(_BEYOND_DOUBT, _NEGLIGIBLE * np.sqrt(n))
-    if len(kinds) == 1:
-        return sums, doubtful
-    column = np.repeat(column, np.diff(visits.first, append=len(wanted)))
-    summands = replace(sums.summands, width=len(kinds), column=column)
-    return RiskSums(sums.weighting, sums.grid, sums.spells, summands, (sums.lo, sums.hi)), doubtful
+    return np.repeat(code, np.diff(visits.first, append=len(wanted))), doubtful
 
 
 def arms_miss_exits(sums: RiskSums, wanted: Bools) -> bool:

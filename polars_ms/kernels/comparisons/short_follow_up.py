@@ -1,5 +1,6 @@
 """Kinds of subject whose follow-up ends while many of them are still under way."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,15 @@ from polars_ms.kernels.core.grid import Grid
 
 _TOLERATED_BIAS = 0.5  # In standard errors.
 _CLEARLY = 2.33  # One-sided, at 1%.
+MOST_BANDS, _SUBJECTS_PER_BAND = 10, 40
+
+
+def bands(values: Floats) -> Ints:
+    """Each value's kind: itself among a few, or else its tenth, or in small data its quarter."""
+    if len(distinct := np.unique(values)) <= MOST_BANDS:
+        return np.searchsorted(distinct, values)
+    n = MOST_BANDS if len(values) >= MOST_BANDS * _SUBJECTS_PER_BAND else 4
+    return np.searchsorted(np.quantile(values, np.arange(1, n) / n), values)
 
 
 def _last(sets: Ints, time: Floats) -> Floats:
@@ -51,6 +61,16 @@ class FollowUp:
             early &= self._more_censored(sets)[sets]
         return np.asarray(early)
 
+    def horizons(self, divisions: Iterable[Ints]) -> Floats:
+        """(subjects,): the earliest end of any of a subject's kinds that is cut short, or `span`.
+        Each of the `divisions` gives every subject a kind. There must be one group."""
+        horizon = np.full(len(self.time), self.span)
+        for kind in divisions:
+            short, ends = self.cut_short(kind, by_design=False), np.full(kind.max() + 1, self.span)
+            ends[kind[short]] = self.time[short]
+            horizon = np.minimum(horizon, ends[kind])
+        return horizon
+
     def _biased(self, sets: Ints, end: Floats, last: Bools) -> Bools:
         """(sets,): whether the time that goes unseen is large beside the error of the mean. Both
         are judged as if the set were absorbed at a steady rate."""
@@ -76,5 +96,6 @@ class FollowUp:
         """(sets,): by the log-rank test of each against the rest of its group."""
         own = self._expected
         share = ratio(own, sum_by(self.group, own, int(self.group.max()) + 1)[self.group])
-        seen, expected, share = (np.bincount(sets, x) for x in (self.censored, own, share))
+        n = int(sets.max()) + 1
+        seen, expected, share = (sum_by(sets, x, n) for x in (1.0 * self.censored, own, share))
         return np.asarray(seen - expected > _CLEARLY * np.sqrt(expected * (1 - share).clip(min=0)))

@@ -1,4 +1,4 @@
-"""Fine and Gray's model and Gray's test, where some kinds of subject enter later than others."""
+"""Fine and Gray's model and Gray's test, where some kinds of subject enter later or end sooner."""
 
 import numpy as np
 import polars as pl
@@ -7,6 +7,8 @@ from patients import nudged_errors
 from scipy.optimize import brentq
 from scipy.special import expit
 from support import close, quiet, silent_on, strict, warned
+
+from polars_ms import Censoring
 
 LOG_RATIOS = {"g": 0.0, "z": 0.4}
 # The chance of entering late.
@@ -48,6 +50,38 @@ def test_the_ratios_are_those_that_made_the_data(chance):
     result = fit(cohort(20_000, chance))
     errors = (result["estimate"].log() - pl.Series(LOG_RATIOS.values())) / result["se"]
     assert errors.abs().max() < 3
+
+
+def ended_at_3(data, who):
+    cut = who & (pl.col("stop") > 3)
+    stop, to = pl.when(cut).then(3.0).otherwise("stop"), pl.when(~cut).then("to_state")
+    return data.with_columns(stop=stop, to_state=to).filter(pl.col("start") < pl.col("stop"))
+
+
+@strict
+@pytest.mark.parametrize(
+    ("late", "censoring"), [(0, Censoring(strata="g")), (0.5, Censoring(strata="g")), (0.5, None)]
+)
+def test_a_group_that_is_followed_less_long_keeps_its_true_ratio(late, censoring):
+    data = ended_at_3(cohort(20_000, lambda g, z: late), pl.col("g") == 1)
+    result = fit(data, censoring=censoring)
+    errors = (result["estimate"].log() - pl.Series(LOG_RATIOS.values())) / result["se"]
+    assert errors.abs().max() < 3
+
+
+@strict
+def test_so_does_a_reference_level_and_a_range_of_a_number():
+    data = cohort(20_000, lambda g, z: 0).with_columns(site=(pl.col("id") % 3).cast(pl.String))
+    result = fit(ended_at_3(data, pl.col("site") == "0"), "site", censoring="km")
+    assert result["statistic"].abs().max() < 3
+    result = fit(ended_at_3(data, pl.col("z") > 0.7), "z", censoring="km")
+    assert abs(np.log(result["estimate"][0]) - LOG_RATIOS["z"]) < 3 * result["se"][0]
+
+
+def test_the_classical_fit_warns_of_such_a_group():
+    data = ended_at_3(cohort(5000, lambda g, z: 0), pl.col("g") == 1)
+    with warned("end of follow-up long before the others, which biases the ratio of 'g'. Name"):
+        fit(data)
 
 
 def test_what_the_kinds_leave_in_a_very_large_study_is_too_little_to_warn_of():

@@ -1,6 +1,6 @@
 """Fine and Gray's ratios for the cumulative incidence of each exit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -38,7 +38,8 @@ from polars_ms.kernels.comparisons.exit_rates import ExitRates
 from polars_ms.kernels.comparisons.fine_gray import FineGray
 from polars_ms.kernels.comparisons.late_entry import alike_in_entry
 from polars_ms.kernels.comparisons.newton import Peak
-from polars_ms.kernels.core.arrays import Bools, Floats
+from polars_ms.kernels.comparisons.short_follow_up import FollowUp, bands
+from polars_ms.kernels.core.arrays import Bools, Floats, Ints, number_keys
 from polars_ms.kernels.core.grid import Grid
 from polars_ms.kernels.risk_sets.extremes import extreme_weight_notes
 from polars_ms.kernels.risk_sets.sums import RiskSums, Summands, exact_terms
@@ -50,6 +51,7 @@ from polars_ms.stays.prepare import Stays
 
 _PASSES = 12  # A fit sums the weights about this often.
 _EXITS_PER_TERM = 5
+_TOLERATED_BIAS = 0.5  # In standard errors.
 
 
 def incidence_regression(
@@ -135,6 +137,7 @@ def _regress(
     weighting, where = weighting_for(histories), f" in {stage.title}"
     model = design.model(where)
     late = bool(np.isfinite(spells.enter[spells.opens]).any())
+    ending = _alike_in_follow_up(own, design)
     classical = histories.censoring is None and not late
     ends = own.tally.take((own.tally.to >= 0) | (classical & (own.tally.to == CENSORED)))
     summands = Summands(exact_terms=exact_terms(how.exact))
@@ -149,17 +152,21 @@ def _regress(
     lone, lone_notes = lone_clusters(histories)
     estimates, se = np.full((2, len(exits), len(design.names)), np.nan)
     for row, item in enumerate(exits):
-        wanted, by_entry = item.ends(spells.to), sums
+        wanted, kind = item.ends(spells.to), ending
         if late and wanted.any():
             weight = weights.sampling(spells.row)[:, 0]
-            by_entry, unlike = alike_in_entry(sums, wanted, model.columns, weight)
+            entry, unlike = alike_in_entry(sums, wanted, model.columns, weight)
+            kind = entry * (ending.max() + 1) + ending
             notes += _entry_notes(stage, model, unlike)
-        ratios = _Ratios(ExitRates(by_entry, wanted), model, classical)
+        by_kind = _Ratios(ExitRates(_by_kind(sums, kind), wanted), model, classical=False)
+        ratios = _Ratios(ExitRates(sums, wanted), model, classical=True) if classical else by_kind
         fit = ratios.fit(weights)
         notes += _doubts(stage, item, ratios, fit and fit[1])
         if fit is None:
             continue
         kernel, peak = fit
+        if classical and kind.any() and (other := by_kind.fit(weights)):
+            notes += _ending_notes(stage, ratios, peak, other[1])
         estimates[row] = ratios.shown(peak.place, peak)
         if how.variance is None or lone[0]:
             continue
@@ -174,6 +181,58 @@ def _regress(
             se[row] = np.sqrt(np.einsum("tu,tu->t", units, units))
     columns = coefficient_columns(estimates.ravel(), se.ravel(), how.level, ratios=True)
     return Result([keys | columns], notes + lone_notes * (how.variance is not None))
+
+
+def _divisions(own: Sample, design: Design, spells: Ints) -> Iterator[Ints]:
+    """The kinds of these spells by each covariate in turn, and by censoring stratum."""
+    values, censoring = design.values[spells], own.histories.censoring
+    for factor in np.unique(design.factor[design.factor >= 0]):
+        levels = values[:, design.factor == factor]
+        yield np.where(levels.any(axis=1), levels.argmax(axis=1) + 1, 0)
+    yield from map(bands, values[:, design.factor < 0].T)
+    if censoring is not None and censoring.stratum is not None:
+        yield censoring.stratum[own.spells.row[spells]].astype(np.intp)
+
+
+def _alike_in_follow_up(own: Sample, design: Design) -> Ints:
+    """Each spell's kind by the end of its follow-up, or 0 throughout if none is cut short.
+
+    Those who left by another exit must leave the risk set when their like are no longer followed.
+    Otherwise they stay in it with no exits beside them, and pull their terms' ratios down.
+    """
+    spells = own.spells
+    assert spells.opens is not None
+    first, last = np.flatnonzero(spells.opens), np.append(spells.opens[1:], True)
+    origin = spells.enter[first].clip(min=0).min()
+    wait, exits = (spells.leave[last] - origin).clip(min=0), spells.to[last] >= 0
+    span, group = wait[exits].max(), np.zeros(len(first), np.intp)
+    if not (censored := ~exits & (wait < span)).any():
+        return np.zeros(len(last), np.intp)
+    follow_up = FollowUp(group, wait.clip(max=span), censored, span)
+    horizons = follow_up.horizons(_divisions(own, design, first))
+    return bands(horizons).repeat(np.diff(first, append=len(last)))
+
+
+def _by_kind(sums: RiskSums, kind: Ints) -> RiskSums:
+    """With a column for each kind."""
+    if not kind.any():
+        return sums
+    kinds, column = number_keys(kind)
+    summands = replace(sums.summands, width=len(kinds), column=column)
+    return RiskSums(sums.weighting, sums.grid, sums.spells, summands, (sums.lo, sums.hi))
+
+
+def _ending_notes(stage: Stage, ratios: _Ratios, classical: Peak, by_kind: Peak) -> list[Note]:
+    """The classical fit has one curve of censoring for all. Say where that moves a ratio."""
+    variance = classical.inverse.diagonal() / ratios.exits.wanted.sum()
+    moved = np.square(classical.place - by_kind.place) > _TOLERATED_BIAS**2 * variance
+    moved &= ~(classical.runaway | by_kind.runaway)
+    text = (
+        f"In {stage.title}, some kinds of visit reach the end of follow-up long before the others, "
+        f"which biases the ratio of {ratios.model.named(np.append(False, moved))}. Name what "
+        "follow-up depends on, with censoring=polars_ms.Censoring(strata=...)."
+    )
+    return [Note(f"unlike follow-up in {stage.state}", text)] if moved.any() else []
 
 
 def _entry_notes(stage: Stage, model: Model, unlike: Bools) -> list[Note]:
