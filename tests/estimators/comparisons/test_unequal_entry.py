@@ -59,12 +59,10 @@ def ended_at_3(data, who):
 
 
 @strict
-@pytest.mark.parametrize(
-    ("late", "censoring"), [(0, Censoring(strata="g")), (0.5, Censoring(strata="g")), (0.5, None)]
-)
-def test_a_group_that_is_followed_less_long_keeps_its_true_ratio(late, censoring):
+@pytest.mark.parametrize("late", [0, 0.5])
+def test_a_group_that_is_followed_less_long_keeps_its_true_ratio(late):
     data = ended_at_3(cohort(20_000, lambda g, z: late), pl.col("g") == 1)
-    result = fit(data, censoring=censoring)
+    result = fit(data, censoring=Censoring(strata="g"))
     errors = (result["estimate"].log() - pl.Series(LOG_RATIOS.values())) / result["se"]
     assert errors.abs().max() < 3
 
@@ -72,16 +70,20 @@ def test_a_group_that_is_followed_less_long_keeps_its_true_ratio(late, censoring
 @strict
 def test_so_does_a_reference_level_and_a_range_of_a_number():
     data = cohort(20_000, lambda g, z: 0).with_columns(site=(pl.col("id") % 3).cast(pl.String))
-    result = fit(ended_at_3(data, pl.col("site") == "0"), "site", censoring="km")
+    result = fit(
+        ended_at_3(data, pl.col("site") == "0"), "site", censoring=Censoring(strata="site")
+    )
     assert result["statistic"].abs().max() < 3
-    result = fit(ended_at_3(data, pl.col("z") > 0.7), "z", censoring="km")
+    high = pl.col("z") > 0.7
+    result = fit(ended_at_3(data, high), "z", censoring=Censoring(strata=high))
     assert abs(np.log(result["estimate"][0]) - LOG_RATIOS["z"]) < 3 * result["se"][0]
 
 
-def test_the_classical_fit_warns_of_such_a_group():
-    data = ended_at_3(cohort(5000, lambda g, z: 0), pl.col("g") == 1)
-    with warned("end of follow-up long before the others, which biases the ratio of 'g'. Name"):
-        fit(data)
+@pytest.mark.parametrize(("late", "censoring"), [(0, None), (0, "km"), (0.5, None)])
+def test_a_fit_that_takes_censoring_to_be_alike_warns_of_such_a_group(late, censoring):
+    data = ended_at_3(cohort(5000, lambda g, z: late), pl.col("g") == 1)
+    with warned("end of follow-up long before the others, which biases the ratio of 'g'"):
+        fit(data, censoring=censoring)
 
 
 def test_what_the_kinds_leave_in_a_very_large_study_is_too_little_to_warn_of():

@@ -137,7 +137,8 @@ def _regress(
     weighting, where = weighting_for(histories), f" in {stage.title}"
     model = design.model(where)
     late = bool(np.isfinite(spells.enter[spells.opens]).any())
-    ending = _alike_in_follow_up(own, design)
+    ending, terms = _alike_in_follow_up(own, design), histories.censoring
+    one_censoring = terms is None or (terms.stratum is None and terms.covariates is None)
     classical = histories.censoring is None and not late
     ends = own.tally.take((own.tally.to >= 0) | (classical & (own.tally.to == CENSORED)))
     summands = Summands(exact_terms=exact_terms(how.exact))
@@ -152,21 +153,22 @@ def _regress(
     lone, lone_notes = lone_clusters(histories)
     estimates, se = np.full((2, len(exits), len(design.names)), np.nan)
     for row, item in enumerate(exits):
-        wanted, kind = item.ends(spells.to), ending
+        wanted, entry = item.ends(spells.to), np.zeros_like(ending)
         if late and wanted.any():
             weight = weights.sampling(spells.row)[:, 0]
             entry, unlike = alike_in_entry(sums, wanted, model.columns, weight)
-            kind = entry * (ending.max() + 1) + ending
             notes += _entry_notes(stage, model, unlike)
-        by_kind = _Ratios(ExitRates(_by_kind(sums, kind), wanted), model, classical=False)
-        ratios = _Ratios(ExitRates(sums, wanted), model, classical=True) if classical else by_kind
+        both = entry * (ending.max() + 1) + ending
+        exit_rates = ExitRates(_by_kind(sums, entry if one_censoring else both), wanted)
+        ratios = _Ratios(exit_rates, model, classical)
         fit = ratios.fit(weights)
         notes += _doubts(stage, item, ratios, fit and fit[1])
         if fit is None:
             continue
         kernel, peak = fit
-        if classical and kind.any() and (other := by_kind.fit(weights)):
-            notes += _ending_notes(stage, ratios, peak, other[1])
+        if one_censoring and ending.any():
+            finer = _Ratios(ExitRates(_by_kind(sums, both), wanted), model, classical=False)
+            notes += _ending_notes(stage, finer, weights, peak)
         estimates[row] = ratios.shown(peak.place, peak)
         if how.variance is None or lone[0]:
             continue
@@ -222,14 +224,16 @@ def _by_kind(sums: RiskSums, kind: Ints) -> RiskSums:
     return RiskSums(sums.weighting, sums.grid, sums.spells, summands, (sums.lo, sums.hi))
 
 
-def _ending_notes(stage: Stage, ratios: _Ratios, classical: Peak, by_kind: Peak) -> list[Note]:
-    """The classical fit has one curve of censoring for all. Say where that moves a ratio."""
-    variance = classical.inverse.diagonal() / ratios.exits.wanted.sum()
-    moved = np.square(classical.place - by_kind.place) > _TOLERATED_BIAS**2 * variance
-    moved &= ~(classical.runaway | by_kind.runaway)
+def _ending_notes(stage: Stage, finer: _Ratios, weights: Weights, peak: Peak) -> list[Note]:
+    """Say where the `peak`, which takes all to be censored alike, is far from the `finer` fit."""
+    if (fit := finer.fit(weights)) is None:
+        return []
+    variance = peak.inverse.diagonal() / finer.exits.wanted.sum()
+    moved = np.square(peak.place - fit[1].place) > _TOLERATED_BIAS**2 * variance
+    moved &= ~(peak.runaway | fit[1].runaway)
     text = (
         f"In {stage.title}, some kinds of visit reach the end of follow-up long before the others, "
-        f"which biases the ratio of {ratios.model.named(np.append(False, moved))}. Name what "
+        f"which biases the ratio of {finer.model.named(np.append(False, moved))}. Name what "
         "follow-up depends on, with censoring=polars_ms.Censoring(strata=...)."
     )
     return [Note(f"unlike follow-up in {stage.state}", text)] if moved.any() else []
