@@ -5,11 +5,24 @@ def _ends(design):
     return min(*design.end, design.longest) < 99
 
 
+def _thin_term(design):
+    return design.rare is not None or design.eventless is not None
+
+
 # Words of a warning, and whether the call and design have what it asks the user to attend to.
 APT = {
     "begin early enough": lambda call, d: _ends(d),
     "end of follow-up": lambda call, d: _ends(d),
     "past the longest wait": lambda call, d: _ends(d),
+    "who could stand for": lambda call, d: _ends(d),
+    "came into view after": lambda call, d: d.enters_late,
+    "Some subjects enter late": lambda call, d: d.enters_late,
+    "baseline's part is model-based": lambda call, d: bool(
+        d.weighted or d.units or d.censoring or d.end[0] != d.end[1]
+    ),
+    "waited= has no effect": lambda call, d: "wrong clock" in call,
+    "nobody in the fit, or fewer than": lambda call, d: "empty ward" in call,
+    "runs to 0 or infinity": lambda call, d: _thin_term(d),
 }
 
 
@@ -22,4 +35,4 @@ def assumption(call, design):
 
 
 def is_thin(call, design, n):
-    return False
+    return design.rare is not None
