@@ -184,6 +184,7 @@ def additive_model(s, state):
 @call("waiting_time_regression_test", paired=False)
 def additive_test(s):
     covariates, idle = terms(s)
+    covariates, idle = ([name for name in own if name != "noise"] for own in (covariates, idle))
     tests = s.stays.ms.waiting_time_regression_test("ICU", covariates, to=None, **s.waiting)
     return true_nulls(only(tests, ["arm[B]"] if s.design.eventless else idle))
 
@@ -444,7 +445,7 @@ def largest_gap(s):
 # Propensity weights
 
 
-def balanced(s, **options):
+def balanced(s, /, **options):
     """The weighted stays, and the options that then go with them."""
     if "censoring" in s.calendar:
         options["censoring"] = s.calendar["censoring"]
@@ -540,7 +541,8 @@ def ratio_of_entry_time(s):
     """The term is for the ICU, since first stays all begin at one time."""
     covariates, options = {icu_death(s.design): ["entry_time"]}, s.units | on_clock(s, "waiting")
     fit = s.stays.ms.hazard_ratios(covariates, strata="x", **options)
-    return ratios(fit.filter(term="entry_time"), s.design.entry_ratio)
+    weekly = fit.with_columns(pl.col("estimate", "lower", "upper") ** 7, pl.col("se") * 7)
+    return ratios(weekly.filter(term="entry_time"), s.design.entry_ratio**7)
 
 
 def fitted(s, clock, covariates=("arm", "x"), **options):

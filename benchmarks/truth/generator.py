@@ -32,6 +32,7 @@ class World:
     frailty: float = 0.0  # The standard deviation of a log-normal factor on all rates.
     entry_ratio: float = 1.0  # On the rates out of the ICU, for each day before the visit began.
     icu_pace: float = 1.0
+    icu_ratio: float = 1.0  # A further ratio for x, on the rates out of the ICU.
     icu_use: float = 1.0  # A factor on the rate of entering the ICU.
     fine_gray: bool = False  # x multiplies the subdistribution hazard of ward to ICU.
     whole_days: bool = False
@@ -105,7 +106,7 @@ def _rates(world, people):
     """(subjects, from, to)"""
     in_b, x = (people["arm"] == "B").to_numpy(), people["x"].to_numpy()
     rates = np.array(RATES[world.moves]) * np.stack([RATIOS**0, RATIOS])[x]
-    rates[:, ICU] *= world.icu_pace
+    rates[:, ICU] *= world.icu_pace * world.icu_ratio ** x[:, None]
     rates[:, WARD, ICU] *= world.icu_use * world.arm_entry_ratio**in_b
     rates[people["site"].eq_missing(world.eventless).to_numpy(), :, DEAD] = 0
     pace = world.effect ** (1 * in_b + (people["site"] == "c").to_numpy())
