@@ -25,18 +25,19 @@ class Call:
     read: Callable
     suits: Callable
     paired: bool  # It meets pairs of changes too. Resampling, and near copies of others, do not.
+    scale: int  # Its large draws have this many times the usual subjects.
 
 
 CALLS = {}
 
 
-def call(method, suits=lambda design: True, *, paired=True, **variants):
+def call(method, suits=lambda design: True, *, paired=True, scale=1, **variants):
     """Each of the `variants` is a call of its own, with these arguments."""
 
     def add(read):
         for variant, arguments in (variants or {"": {}}).items():
             name = f"{read.__name__} {variant}".strip().replace("_", " ")
-            CALLS[name] = Call(name, method, partial(read, **arguments), suits, paired)
+            CALLS[name] = Call(name, method, partial(read, **arguments), suits, paired, scale)
         return read
 
     return add
@@ -466,7 +467,7 @@ def weighted_occupation(s, target):
     return chances(curves, for_each_arm(truth.filter(state="ICU")))
 
 
-@call("propensity_weights", confounded)
+@call("propensity_weights", confounded, scale=8)
 def weighted_waits(s):
     stays, options = balanced(s, state="ICU")
     options |= s.waited | {"visit": 1, "by": "arm"}
@@ -474,7 +475,7 @@ def weighted_waits(s):
     return chances(curves, for_each_arm(s.true(count.first_left_by, s.waits)))
 
 
-@call("propensity_weights", confounded)
+@call("propensity_weights", confounded, scale=8)
 def weighted_log_rank(s):
     stays, options = balanced(s, state="ICU")
     return true_nulls(
@@ -536,7 +537,7 @@ def ratio_within_pairs(s):
     return ratios(fit.filter(from_state="ward", to_state="ICU"), 1)
 
 
-@call("hazard_ratios", lambda d: d.entry_ratio != 1 and not (d.frailty or d.eventless))
+@call("hazard_ratios", lambda d: d.entry_ratio != 1 and not (d.frailty or d.eventless), scale=8)
 def ratio_of_entry_time(s):
     """The term is for the ICU, since first stays all begin at one time."""
     covariates, options = {icu_death(s.design): ["entry_time"]}, s.units | on_clock(s, "waiting")

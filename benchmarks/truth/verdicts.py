@@ -3,6 +3,7 @@
 import warnings
 import zlib
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -86,10 +87,9 @@ def _judge_draw(cell, design, study):
 def judge_large(kinds, names):
     """Among thousands of cells some miss by chance, so a doubtful one gets a new, larger draw."""
     design = design_of(kinds)
-    studies = [Study(design, n, _seed(kinds, n)) for n in (LARGE, LARGER)]
-    cells = []
+    draw, cells = cache(lambda n: Study(design, n, _seed(kinds, n))), []
     for name in names:
-        for study in studies:
+        for study in (draw(n * CALLS[name].scale) for n in (LARGE, LARGER)):
             try:
                 cell, doubtful = _judge_draw(Cell(name, kinds, study.n), design, study)
             except Exception as error:
