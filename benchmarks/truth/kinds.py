@@ -45,7 +45,7 @@ RARE_KINDS = {
     "one time off the days": {"nudged": True},
     "each followed briefly": {"longest": 6.0},
     "rare state": {"icu_use": 0.01},
-    "x drives entry and wait": {"moves": "one exit", "icu_ratio": 0.3, "follow_up": 8.0},
+    "x drives entry and wait": {"moves": "one exit", "icu_ratio": 0.1},
     "arm speeds entry": {"arm_entry_ratio": 2.5},
     "level of 1": {"rare": 1},
     "level of 3": {"rare": 3},
@@ -75,7 +75,7 @@ NAMED = {
         "censoring by arm", "censoring by state", "censoring by covariate", "whole days"
     )},
     **{("confounding", "x drives entry and wait", *kinds): WEIGHTED_WAITS for kinds in (
-        (), ("arm speeds entry",), ("censoring by arm",), ("whole days",)
+        ("heavy censoring",), ("arm speeds entry",), ("censoring by arm",), ("whole days",)
     )},
     ("confounding", "arm speeds entry", "censoring by arm"): WEIGHTED_WAITS,
     **{(kind,): REGRESSIONS for kind in RARE_KINDS if "level" in kind or "eventless" in kind},
