@@ -63,10 +63,10 @@ def main():
         for future in tqdm([pool.submit(*task) for task in tasks], disable=None):
             found = future.result()
             cells += found if isinstance(found, list) else [found]
+            if asked.csv:  # An interrupted run keeps what it has found.
+                rows = [asdict(cell) | {"kinds": " + ".join(cell.kinds)} for cell in cells]
+                pl.DataFrame(rows).write_csv(asked.csv)
     _report(cells)
-    if asked.csv:
-        table = pl.DataFrame([asdict(cell) | {"kinds": " + ".join(cell.kinds)} for cell in cells])
-        table.write_csv(asked.csv)
     print(f"\n{len(cells):,} cells in {(time.perf_counter() - started) / 60:.1f} minutes")
     sys.exit(any(cell.verdict == "wrong" for cell in cells))
 

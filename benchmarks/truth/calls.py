@@ -170,7 +170,7 @@ def weight_of_the_dead(s):
     options = {name: value for name, value in s.calendar.items() if name != "cluster"}
     rows = s.stays.ms.censoring_weights(**options).filter(to_state="dead")
     people = s.stays.unique("id").join(rows.select("id", "exit_weight"), "id", "left")
-    people = people.with_columns(dead=pl.col("exit_weight").fill_null(0) / pl.col("w"), time=np.inf)
+    people = people.with_columns(dead=pl.col("exit_weight").fill_null(0), time=np.inf)
     return chances(weighted_means(people, "dead", "time"), s.true(count.entries, "dead", (np.inf,)))
 
 

@@ -22,7 +22,12 @@ APT = {
     ),
     "waited= has no effect": lambda call, d: "wrong clock" in call,
     "nobody in the fit, or fewer than": lambda call, d: "empty ward" in call,
-    "runs to 0 or infinity": lambda call, d: _thin_term(d),
+    "is followed only to": lambda call, d: d.end[0] != d.end[1],
+    "first stay ends as follow-up begins": lambda call, d: d.instant and d.origin,
+    "is also entered again": lambda call, d: d.returns and d.origin,
+    "runs to 0 or infinity": lambda call, d: _thin_term(d) and d.eventless != "a",
+    "Fewer than 10 subjects inform": lambda call, d: _thin_term(d),
+    "lacks full rank": lambda call, d: _thin_term(d),
 }
 
 
@@ -31,6 +36,12 @@ def is_apt(text, call, design):
 
 
 def assumption(call, design):
+    """The assumption of docs/limits.md that a cell breaks, if the call's data cannot show that."""
+    selective = design.origin > 0 or (design.confounded and design.late[0] != design.late[1])
+    if design.enters_late and (selective or not design.markov) and not design.whole_days:
+        return "Late entry is related to the process."
+    if call.startswith("inspected") and design.whole_days:
+        return "The true curve jumps."
     return None
 
 

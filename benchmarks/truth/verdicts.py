@@ -68,7 +68,7 @@ def _judge_draw(cell, design, study):
     if isinstance(reading, DataError):
         return replace(cell, verdict="refused", detail=str(reading)), False
     row = next(_worst(reading, study.n).iter_rows(named=True), {"errors": 0, "matters": False})
-    errors, shown = row["errors"] * row["matters"], ""
+    errors, shown = row["errors"] if row["matters"] else 0, ""
     if row["errors"] > ERRORS_MATERIAL:
         values = (np.nan if row[k] is None else row[k] for k in ("estimate", "truth", "errors"))
         shown = "{}: {:.4g} for {:.4g}, {:.1f} errors off. ".format(row["label"], *values)
@@ -79,6 +79,8 @@ def _judge_draw(cell, design, study):
         return replace(cell, verdict="warned", detail=shown + (noise or said)[0]), False
     if errors <= ERRORS_OFF:
         return cell, errors > ERRORS_SUSPECT
+    if row["estimate"] is None and min(design.end) < np.inf:
+        return replace(cell, verdict="refused", detail="Null, past the end of follow-up."), False
     if reason := assumption(cell.call, design):
         return replace(cell, verdict="assumed away", detail=shown + reason), False
     return replace(cell, verdict="wrong", detail=shown), True
