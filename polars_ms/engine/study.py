@@ -75,7 +75,7 @@ class Study:
         if options.censoring is not None and roles.censoring_weights is not None:
             self._censoring_weight = rows["censoring_weight"].to_numpy()
         elif options.censoring is not None and roles.weights is not None:
-            warn_of_weights_from_entry(rows, roles.weights)
+            warn_of_weights_from_entry(rows, roles.weights, roles.companions)
         self._clusters = None if roles.cluster is None else Clusters.of(rows, roles.cluster)
         self._stratum, self._n_strata, self._covariates = None, 1, None
         if roles.censoring_strata:

@@ -1,5 +1,7 @@
 """Estimates on which every subject agrees. Their error is 0, yet they are not certain."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from polars_ms.errors import Note
@@ -22,3 +24,9 @@ def no_spread_notes(groups: Ints | list[int]) -> list[Note]:
         "the same. Its limits are null. Report it without them, or pool groups."
     )
     return [Note("no spread", text, group) for group in np.unique(groups).tolist()]
+
+
+def untested_notes(difference: Floats, se: Floats, span: float) -> list[Note]:
+    """For a test. No difference with no error, as in a state that nobody enters, is no surprise."""
+    untested = ((se == 0) & (np.abs(difference) > _ON_A_BOUND * span)).any()
+    return [replace(note, whole_test=True) for note in no_spread_notes([0] if untested else [])]

@@ -17,6 +17,7 @@ from polars_ms.inference.resampling.bootstrap import Bootstrap, failure_notes
 from polars_ms.inference.results import Arrays, Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
+from polars_ms.kernels.censoring.ended_strata import ended_strata_notes
 from polars_ms.kernels.censoring.weights import Weighting, Weights
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, rows_of
 from polars_ms.kernels.core.counts import Record
@@ -155,13 +156,15 @@ def report_curves(
     extremes = branch(
         lambda: each(lambda item: extreme_weight_notes(weights, item.risk_sums[0], until), curves)
     )
+    on_calendar = curves[0].risk_sums[0].spells.shift is None
+    ended = branch(partial(ended_strata_notes, weights, until if on_calendar else np.inf))
     estimates = each(
         lambda view: rows_of(view.curve_set.curves.values(weights)[:, :, 0], view.needed), views
     )
     readings = Readings(weighting, curves, [view.needed for view in views])
     bootstrap = Bootstrap.of(readings, weighting, size_of(curves), how.seed, runner)
     errors = _errors(weights, views, estimates, how, bootstrap, result.notes)
-    result.notes += [note for notes in extremes.get() for note in notes]
+    result.notes += [note for notes in extremes.get() for note in notes] + ended.get()
     bands = _bands(views, estimates, errors, how, bootstrap, len(histories.weight), result.notes)
     for view, estimate, error in zip(views, estimates, errors, strict=True):
         known = view.known(weights)

@@ -1,7 +1,7 @@
 """Which of the user's columns a method reads. All is checked against the schema, at the call."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -146,6 +146,7 @@ class Roles:
     cells: Mapping[str, Field] = field(default_factory=dict)  # A test's strata, then its group.
     weights: Field | None = None
     censoring_weights: Field | None = None
+    companions: Sequence[str] = ()  # All such columns that the frame has.
     cluster: Field | None = None
     censoring_strata: Mapping[str, Field] = field(default_factory=dict)
     censoring_covariates: Mapping[str, Field] = field(default_factory=dict)
@@ -215,6 +216,7 @@ def find_roles(
         cells=_named("cell", cells),
         weights=weights,
         censoring_weights=_find_weights(frame, _companion(frame, weights)),
+        companions=[name for name in frame.collect_schema() if name.endswith(FOR_CENSORING)],
         cluster=None if options.cluster is None else find_field(frame, options.cluster, "cluster"),
         censoring_strata=_named("stratum", find_fields(frame, strata, "censoring strata")),
         censoring_covariates=_named("z", find_fields(frame, adjusters, "censoring covariate")),

@@ -173,3 +173,17 @@ def test_eicu_by_the_units_own_outcome(eicu):
     assert (stays["to_state"] == "dead").sum() == 153
     close(ended, [(eicu["icu_out"] <= days).sum() for days in (1, 3, 7)], 1e-9)
     check_days_in_the_icu(stays, "gender", "region")
+
+
+def test_eicu_as_a_table_of_transfers_moves_no_death_in_silence(eicu):
+    outcome = pl.when("died").then(pl.lit("dead")).otherwise(pl.lit("home"))
+    icu = eicu.with_columns(unit=pl.lit("ICU"), start=0.0, stop="icu_out")
+    ward = eicu.with_columns(
+        unit=pl.lit("ward"), start="icu_out", stop=pl.max_horizontal("out", "icu_out")
+    )
+    rows, options = pl.concat([icu, ward]), {"state": "unit", "start": "start", "stop": "stop"}
+    with warned("In 65 of the 153 entries to 'dead', 'ward' ties with absorption"):
+        rows.ms.from_intervals(**options, then=outcome)
+    kept = rows.remove(pl.col("start") == pl.col("stop"), unit="ward")
+    stays = kept.ms.from_intervals(**options, then=outcome)
+    assert len(stays.filter(from_state="ICU", to_state="dead")) == 65

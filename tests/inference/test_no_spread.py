@@ -67,3 +67,10 @@ def test_estimates_on_a_bound_keep_their_limits():
     close(ALIKE.ms.waiting_time_cdf("a", times=[1, 2])["lower"], [0, 1])
     close(ALIKE.ms.length_of_stay("a", tau=1)["lower", "upper"], [1, 1])
     close(ALIKE.ms.expected_visits("d", times=3)["lower", "upper"], [1, 1])
+
+
+def test_groups_that_differ_but_have_no_spread_get_no_test():
+    data = ALIKE.with_columns(pl.col("stop") + pl.col("g"))
+    with warned("has an error of 0"):
+        test = data.ms.length_of_stay_test("a", group="g", tau=5)
+    assert test.select("estimate", "lower", "p_value").row(0) == (pytest.approx(1), None, None)

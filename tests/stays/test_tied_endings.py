@@ -76,7 +76,9 @@ def test_a_log_is_warned_of_unless_its_other_moves_tie_too():
     assert icu_deaths(coarse.ms.from_events(**options)) == 0
 
 
-def test_a_row_of_no_length_is_taken_at_its_word():
+def test_a_row_of_no_length_is_taken_at_its_word_with_a_warning():
     rows = [(id, *row) for id in range(9) for row in [("ward", 0, 2), ("ICU", 2, 2)]]
     table = pl.DataFrame(rows, ["id", "state", "start", "stop"], orient="row")
-    assert icu_deaths(table.ms.from_intervals(then="dead").ms.from_stays()) == 9
+    for source in (table.lazy().ms, polars_ms.partitioned([table[:8], table[8:]])):
+        with warned("In 9 of the 9 entries to 'dead', 'ICU' ties with absorption"):
+            assert icu_deaths(source.from_intervals(then="dead").collect().ms.from_stays()) == 9

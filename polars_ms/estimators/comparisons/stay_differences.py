@@ -19,6 +19,7 @@ from polars_ms.estimators.comparisons.pairs import MatchedCells, compare_pairs, 
 from polars_ms.inference.clusters import lone_cells
 from polars_ms.inference.contrasts import Rule, skew_note
 from polars_ms.inference.influence import Sums, resampled_error
+from polars_ms.inference.no_spread import untested_notes
 from polars_ms.inference.resampling.bootstrap import Bootstrap, failure_notes
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Alternative, Inference, Interval
@@ -195,6 +196,7 @@ def _compare(
         column[1], verdict, failed = test.rule.apply(column[0], column[1], draws[:, row], how)
         column[2:] = verdict
         notes += failure_notes(failed, n)
+    notes += untested_notes(table[0], table[1], test.rule.span)
     outputs = count // len(pairs)
     part = {
         "group": np.array(0),

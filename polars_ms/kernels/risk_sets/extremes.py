@@ -24,8 +24,8 @@ def extreme_weight_notes(weights: Weights, sums: RiskSums, until: float = np.inf
     return [
         Note(
             "extreme weight",
-            f"One stay has a censoring weight of {factor[group]:.3g}, over a "
-            "tenth of the whole sample, so late estimates rest on few subjects. Inspect "
+            f"One stay has a censoring weight of {factor[group]:.3g}, and so counts "
+            "for over a tenth of all that are analysed. Late estimates rest on few. Inspect "
             ".ms.censoring_weights(), or cap them with Censoring(max_weight=...).",
             int(group),
         )

@@ -6,11 +6,9 @@ from functools import partial
 import polars as pl
 
 from polars_ms.argument_types import Column, Moment
-from polars_ms.errors import listed, quoted, warn
 from polars_ms.sources.cells.missing import KEEP_NA
 from polars_ms.stays.columns import Field, find_field, require_states
 from polars_ms.stays.findings import report
-from polars_ms.stays.groups import add_counts
 from polars_ms.stays.labels import as_written, one_encoding
 from polars_ms.stays.layouts.conversion import carried, convert
 from polars_ms.stays.layouts.declared import (
@@ -25,7 +23,6 @@ from polars_ms.stays.layouts.log import (
     FIRST,
     MARKER,
     STATE,
-    TIED_SHARE,
     TIME,
     Endings,
     never_left,
@@ -35,12 +32,10 @@ from polars_ms.stays.layouts.log import (
     warn_of_final_states,
 )
 from polars_ms.stays.layouts.subjects import Subjects
+from polars_ms.stays.layouts.ties import warn_of_ties
 from polars_ms.stays.states import is_blank, state_text
 from polars_ms.stays.times.clock import TimeColumns, Timing
-from polars_ms.totals import branch, later
-
-_MANY_TIES = 5
-_TIMES_USUAL = 5
+from polars_ms.totals import branch
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +79,7 @@ def _build(
     if not warn_of_near_misses(declared, seen) and "end" in log:
         branch(partial(_warn_of_open_stays, log, endings, seen))
     if endings.absorbing:
-        later(partial(_count_moves, log), add_counts).then(_warn_of_ties)
+        warn_of_ties(_moves(log))
     if "end" in log:
         _warn_of_changing_end(log, times.fields["end"])
     if clock.has_origin:
@@ -105,37 +100,19 @@ def _warn_of_open_stays(log: pl.DataFrame, endings: Endings, seen: list[str]) ->
             warn_of_final_states(stuck, "those stays are censored at end=")
 
 
-def _count_moves(log: pl.DataFrame) -> pl.DataFrame:
-    """By the absorbing state entered, if any, and by the state left, if it was held for no time."""
+def _moves(log: pl.DataFrame) -> pl.LazyFrame:
     name = state_text(STATE, log.schema["state"])
     # A history that ends as it begins was moved out of no earlier state.
     instant = (TIME == TIME.shift()) & ~(ENDS & FIRST.shift())
-    moves = log.lazy().select(
-        ending=pl.when(ENDS).then(name),
-        passed=pl.when(instant).then(name.shift()),
-        moves=~FIRST & ~MARKER & ~ENDS.shift() & (STATE != STATE.shift()),
-    )
     return (
-        moves.filter("moves").group_by("ending", "passed").agg(n=pl.len().cast(pl.Int64)).collect()
-    )
-
-
-def _warn_of_ties(moves: pl.DataFrame) -> None:
-    """A wide table that was turned into a log has a next state for those who died in a unit."""
-    tied = pl.col("n").filter(pl.col("passed").is_not_null()).sum()
-    counts = moves.group_by("ending").agg(
-        pl.col("passed").drop_nulls().sort(), pl.sum("n"), tied=tied
-    )
-    share = pl.col("tied") / pl.col("n")
-    # Where times are coarse, other moves tie too, and these are no surprise.
-    usual = share.filter(pl.col("ending").is_null()).sum()
-    odd = counts.filter(share > TIED_SHARE + _TIMES_USUAL * usual, pl.col("tied") >= _MANY_TIES)
-    for ending, passed, n, ties in odd.sort(share, "ending").tail(1).rows():
-        warn(
-            f"In {ties:,} of the {n:,} entries to {quoted(ending)}, {listed(passed)} ties with "
-            "absorption, and was entered for no time. If those rows only say that the stay before "
-            "them ended, remove them from the log."
+        log.lazy()
+        .select(
+            ending=pl.when(ENDS).then(name),
+            passed=pl.when(instant).then(name.shift()),
+            moves=~FIRST & ~MARKER & ~ENDS.shift() & (STATE != STATE.shift()),
         )
+        .filter("moves")
+    )
 
 
 def _warn_of_changing_end(log: pl.DataFrame, end: Field) -> None:

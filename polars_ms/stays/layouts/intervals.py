@@ -16,6 +16,7 @@ from polars_ms.stays.layouts.declared import ask_names, match_names, names_in, w
 from polars_ms.stays.layouts.milestones import find_state
 from polars_ms.stays.layouts.repairs import Repairs
 from polars_ms.stays.layouts.subjects import Subjects
+from polars_ms.stays.layouts.ties import warn_of_ties
 from polars_ms.stays.ordering import IS_LAST, from_first_row, opens_subject
 from polars_ms.stays.states import as_one_enum, is_named, state_name, state_names
 from polars_ms.stays.times.clock import Clock, TimeColumns, Timing
@@ -132,7 +133,7 @@ def _build(
     if absorbing is None and repairs.overlaps != "error":  # Another row may now close a history.
         final = [name for name in names_in(rows["then"]) if name not in seen]
     rows = _with_unrecorded_stays(_cut_at_end(rows, subjects), is_named(_THEN, named, final))
-    return _linked(rows, clock, dtype)
+    return _linked(rows, clock, dtype, final)
 
 
 def _with_states(rows: pl.DataFrame, inputs: Mapping[str, Field]) -> pl.DataFrame:
@@ -258,7 +259,9 @@ def _with_unrecorded_stays(rows: pl.DataFrame, absorbs: pl.Expr) -> pl.DataFrame
     )
 
 
-def _linked(rows: pl.DataFrame, clock: Clock, dtype: pl.DataType) -> pl.DataFrame:
+def _linked(
+    rows: pl.DataFrame, clock: Clock, dtype: pl.DataType, final: Sequence[str]
+) -> pl.DataFrame:
     following = pl.when(IS_LAST).then(_THEN).otherwise(_STATE.shift(-1))
     rows = rows.with_columns(to=pl.when(following != _STATE).then(following))
     # An instant in a state that goes on says nothing.
@@ -267,6 +270,14 @@ def _linked(rows: pl.DataFrame, clock: Clock, dtype: pl.DataType) -> pl.DataFram
         dropped |= pl.col("absorbed")
     if rows.select(dropped.any()).item():
         rows = rows.filter(~dropped)
+    absorbs = is_named(pl.col("to"), rows.schema["state"], final)
+    instant = (_START == _STOP) & ~(absorbs & pl.col("first"))
+    moves = rows.lazy().drop_nulls("to")
+    warn_of_ties(
+        moves.select(ending=pl.when(absorbs).then("to"), passed=pl.when(instant).then(_STATE)).cast(
+            pl.String
+        )
+    )
     origin = pl.col("origin") if "origin" in rows else None
     levels = rows.schema["state"]
     assert isinstance(levels, pl.Enum)

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from support import MODELS, close, quiet, random_subjects, silent_on, strict, warned
 
-from polars_ms import Censoring
+from polars_ms import Censoring, partitioned
 
 MEANS = np.array([8.0, 11.0])  # Of the stay, where g is 0 and 1.
 BY_GROUP = Censoring(strata="g")
@@ -170,3 +170,29 @@ def test_kinds_that_end_early_by_chance_rarely_draw_the_warning():
             data = cohort(100, lambda rng, g, z: rng.uniform(0, 25, len(g)), seed)
             data.ms.length_of_stay_regression("ward", ["g", "z", "arm"], tau=20)
     assert sum("for those with" in str(item.message) for item in caught) <= 4
+
+
+POOLED = {
+    "occupation": lambda ms, t, **o: ms.state_occupation(times=t, **o),
+    "hazard": lambda ms, t, **o: ms.nelson_aalen(times=t, **o),
+    "length of stay": lambda ms, t, **o: ms.length_of_stay(tau=t, **o),
+}
+
+
+@strict
+@pytest.mark.parametrize("call", POOLED.values(), ids=POOLED)
+def test_an_estimate_for_all_warns_once_a_censoring_stratum_has_ended(call):
+    data = cohort(1000, one_group_ends_at_5).with_columns(pl.col("stop").ceil())
+    parts = partitioned([data[:400], data[400:]])
+    for source in (data, parts):
+        with warned("A censoring stratum is followed only to 5"):
+            call(source.ms, 20, censoring=BY_GROUP).lazy().collect()
+    call(data.ms, 5, censoring=BY_GROUP)
+    call(cohort(1000, heavier_in_one_group).ms, 20, censoring=BY_GROUP)
+
+
+def test_so_do_waiting_times():
+    ms = cohort(1000, one_group_ends_at_5).ms
+    for call in (ms.waiting_time_cdf, ms.waiting_time_summary):
+        with warned("A censoring stratum is followed only to 5"):
+            call(censoring=BY_GROUP)

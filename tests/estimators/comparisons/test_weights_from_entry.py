@@ -82,6 +82,10 @@ def test_the_companion_follows_an_expression_and_is_missed_when_dropped():
     close(trimmed["estimate"], data.ms.waiting_time_cdf(**curve, **WEIGHTS)["estimate"])
     with warned(f"Keep the column '{COMPANION}'"):
         data.drop(COMPANION).ms.waiting_time_cdf(**curve, **WEIGHTS)
+    with warned("no column 'w_for_censoring'.*made from 'propensity_weight'"):
+        data.with_columns(w=2 * pl.col("propensity_weight")).ms.waiting_time_cdf(
+            **curve, weights="w"
+        )
     with refused(f"'{COMPANION}' is null"):
         data.with_columns(pl.lit(None).alias(COMPANION)).ms.waiting_time_cdf(**curve, **WEIGHTS)
     assert COMPANION not in data.ms.propensity_weights(**MODEL)

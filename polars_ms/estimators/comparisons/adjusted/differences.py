@@ -31,6 +31,7 @@ from polars_ms.estimators.comparisons.terms import Covariates, independent, unfi
 from polars_ms.inference.clusters import lone_cells
 from polars_ms.inference.contrasts import skew_note
 from polars_ms.inference.influence import resampled_error
+from polars_ms.inference.no_spread import untested_notes
 from polars_ms.inference.resampling.bootstrap import Bootstrap
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
@@ -226,6 +227,7 @@ def _results(
             se, verdict, failed = test.rule.apply(*found, how)
             table[1:, output, arm] = se, *verdict
             notes += unfitted_notes(failed, n)
+    notes += untested_notes(table[0], table[1], test.rule.span)
     if skewed:
         notes.append(skew_note(skewed, whole_test=True))
     if how.variance is not None:
