@@ -22,6 +22,7 @@ APT = {
     ),
     "waited= has no effect": lambda call, d: "wrong clock" in call,
     "nobody in the fit, or fewer than": lambda call, d: "empty ward" in call,
+    "One stay has a censoring weight": lambda call, d: d.icu_ratio < 1,  # Waits outlast follow-up.
     "is followed only to": lambda call, d: d.end[0] != d.end[1],
     "first stay ends as follow-up begins": lambda call, d: d.instant and d.origin,
     "is also entered again": lambda call, d: d.returns and d.origin,
