@@ -53,9 +53,10 @@ bench: $(VENV)/.extra-bench
 	$(BIN)/python benchmarks/comparisons.py
 	$(BIN)/python benchmarks/charts.py
 
-# ONLY=large or ONLY=small takes one half, and METHOD one method, as in: make truth METHOD=nelson_aalen
+# ONLY=large or ONLY=small takes one half, METHOD one method, and DRAWS=400 shortens small studies.
 truth: $(VENV)/.base
-	cd benchmarks && $(abspath $(BIN))/python -m truth $(if $(ONLY),--only $(ONLY)) --method $(METHOD)
+	cd benchmarks && $(abspath $(BIN))/python -m truth --method $(METHOD) \
+		$(if $(ONLY),--only $(ONLY)) $(if $(DRAWS),--draws $(DRAWS))
 
 studies: $(VENV)/.base
 	for study in benchmarks/study_*.py; do $(BIN)/python $$study || exit 1; done

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from .calls import CALLS
 from .kinds import SMALL_STUDIES, design_of, large_cells
-from .verdicts import VERDICTS, judge_large, judge_small
+from .verdicts import MOST_DRAWS, VERDICTS, judge_large, judge_small
 
 
 def _arguments():
@@ -22,6 +22,7 @@ def _arguments():
     parser.add_argument("--only", choices=("large", "small"), help="large draws, or small studies")
     parser.add_argument("--method", nargs="*", default=[], help="methods, or words of calls")
     parser.add_argument("--kind", nargs="*", default=[], help="kinds that a design must all have")
+    parser.add_argument("--draws", type=int, default=MOST_DRAWS, help="the most, for a small study")
     parser.add_argument("--csv", help="write every cell to this file")
     return parser.parse_args()
 
@@ -38,7 +39,9 @@ def _tasks(asked):
             if names := [name for name in names if wanted(name, kinds)]:
                 yield judge_large, kinds, names
     if asked.only != "large":
-        yield from ((judge_small, *study) for study in SMALL_STUDIES if wanted(*study[:2]))
+        yield from (
+            (judge_small, *study, asked.draws) for study in SMALL_STUDIES if wanted(*study[:2])
+        )
 
 
 def _report(cells):

@@ -110,7 +110,9 @@ def _draws(cell, design, seeds, drawn_from=None):
         reading, said = _run(cell.call, study)
         if isinstance(reading, DataError):
             continue
-        covers = pl.col("truth").is_between(pl.col("lower") - 1e-9, pl.col("upper") + 1e-9)
+        # A quantile's upper limit is null where the curve's own limit never reaches it.
+        upper = pl.col("upper").fill_null(pl.col("lower") + np.inf)
+        covers = pl.col("truth").is_between(pl.col("lower") - 1e-9, upper + 1e-9)
         # An estimate on a bound, such as a chance of 0, has no error by custom.
         empty = (pl.col("upper") - pl.col("lower") < 1e-9) & ~pl.col("estimate").is_in([0.0, 1.0])
         table = reading.table.select("label", covers=covers, empty=empty & ~covers)
@@ -129,10 +131,10 @@ def _interval(hits, draws):
     return low, np.nan_to_num(betaincinv(hits + 1, draws - hits, 0.9995), nan=1)
 
 
-def judge_small(name, kinds, subjects):
+def judge_small(name, kinds, subjects, most_draws=MOST_DRAWS):
     """Coverage is over the draws that give limits. A miss that was warned of is no silent one."""
     cell, design, tables = Cell(name, kinds, subjects), design_of(kinds), []
-    for done in range(0, MOST_DRAWS, FEWEST_DRAWS):
+    for done in range(0, most_draws, FEWEST_DRAWS):
         more, is_test = _draws(cell, design, range(done, done + FEWEST_DRAWS))
         if not (tables := tables + more):
             return replace(cell, verdict="refused")

@@ -2,7 +2,7 @@
 
 import polars as pl
 import pytest
-from support import close, stays, strict, warned
+from support import close, silent_on, stays, strict, warned
 
 ALIKE = stays(*[(k, "a", "d", 0, 2) for k in range(40)], g=[0, 1] * 20)
 # The fourth is in the ward when the other three are censored there, and stands for them all.
@@ -74,3 +74,16 @@ def test_groups_that_differ_but_have_no_spread_get_no_test():
     with warned("has an error of 0"):
         test = data.ms.length_of_stay_test("a", group="g", tau=5)
     assert test.select("estimate", "lower", "p_value").row(0) == (pytest.approx(1), None, None)
+
+
+def test_a_mean_of_waits_that_are_all_censored_has_no_limits():
+    with warned("has an error of 0"):
+        assert has_no_limits(ALIKE.with_columns(to_state=None).ms.waiting_time_summary("a")[-1])
+
+
+def test_a_summary_of_under_five_visits_warns():
+    data = stays(*[(k, "a", "d", 0, k + 1) for k in range(5)])
+    with warned("At most 4 visits to 'a'"):
+        data[:4].ms.waiting_time_summary()
+    with silent_on("At most"):
+        data.ms.waiting_time_summary()

@@ -201,7 +201,9 @@ def _test(
     def test(place: int) -> Result:
         stage, kernel, df, statistic, notes = stages[place], kernels[place], 0, math.nan, []
         if set(cells.arm) == set(cells.arm[~lone]):
-            extremes = branch(partial(extreme_weight_notes, weights, kernel.sums))
+            # The default test allows for uneven weights.
+            until = -math.inf if how.variance == "auto" else math.inf
+            extremes = branch(partial(extreme_weight_notes, weights, kernel.sums, until))
             short = branch(partial(short_follow_up_notes, weights, stage, sample, pooled=True))
             score = kernel.scores(weights)[:, 0]
             covariances, concentration, doubts = _covariances(

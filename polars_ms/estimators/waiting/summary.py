@@ -11,7 +11,7 @@ import polars as pl
 from polars_ms.engine.columns import ESTIMATE, FLOAT, TEXT
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import SpellTable, Study
-from polars_ms.errors import Note
+from polars_ms.errors import Note, counted
 from polars_ms.estimators.waiting.cancelling import with_needed_weights
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
 from polars_ms.estimators.waiting.stages import Stage, exit_curves, resolve
@@ -40,6 +40,8 @@ from polars_ms.stays.at_risk.spells import Visits
 from polars_ms.stays.columns import find_roles
 from polars_ms.stays.prepare import Stays
 from polars_ms.totals import branch, each
+
+_FEWEST_VISITS = 5
 
 
 @dataclass(frozen=True)
@@ -205,8 +207,14 @@ def _estimate(
         table[1:] = summary.closed_form(weights, cdf, how, runner)
     table[2:, -1] = table[2:, -1].clip(0, summary.tau)
     table[1, ~np.isfinite(table[0])] = np.nan
-    any_exit = cdf[summary.cdf.grid.time <= summary.tau].any()
-    if any_exit and lacks_spread(table[0, -1:], table[1, -1:], 0, np.inf)[0]:
-        table[2:, table[0] <= summary.tau] = np.nan
+    visits = int(summary.counts(summary.cdf.grid)[0].max(initial=0))
+    if lacks_spread(table[0, -1:], table[1, -1:], 0, np.inf)[0]:
+        table[2:, table[0] <= summary.tau + weighting.histories.tolerance] = np.nan
         notes += no_spread_notes([0])
+    elif 0 < visits < _FEWEST_VISITS:
+        text = (
+            f"At most {counted(visits, 'visit')} to {stage.title} are at risk at an exit, so the "
+            "limits cover too rarely. Report the waits themselves, or pool groups."
+        )
+        notes.append(Note(f"few visits to {stage.state}", text))
     return table

@@ -11,7 +11,7 @@ from polars_ms.kernels.risk_sets.sums import RiskSums
 from polars_ms.totals import add, in_turn, total
 
 _LARGE_WEIGHT = 10
-_LARGE_SHARE = 0.1
+_LARGE_SHARE = 0.25  # Below this, the default limits make up for it.
 
 
 def extreme_weight_notes(weights: Weights, sums: RiskSums, until: float = np.inf) -> list[Note]:
@@ -25,7 +25,7 @@ def extreme_weight_notes(weights: Weights, sums: RiskSums, until: float = np.inf
         Note(
             "extreme weight",
             f"One stay has a censoring weight of {factor[group]:.3g}, and so counts "
-            "for over a tenth of all that are analysed. Late estimates rest on few. Inspect "
+            "for over a quarter of all that are analysed. Late estimates rest on few. Inspect "
             ".ms.censoring_weights(), or cap them with Censoring(max_weight=...).",
             int(group),
         )

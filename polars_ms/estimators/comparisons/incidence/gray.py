@@ -149,7 +149,9 @@ def _test(
     size = float(histories.overview.weight.sum() / histories.overview.subjects.sum())
     testable, rows = set(cells.arm) == set(cells.arm[~lone]), []
     for (stage, exits), sums in zip(asked, all_sums, strict=True):
-        notes += extreme_weight_notes(weights, sums) + (thin := truncation_notes(stage, sample))
+        notes += (thin := truncation_notes(stage, sample))
+        if how.variance != "auto":  # The default test allows for uneven weights.
+            notes += extreme_weight_notes(weights, sums)
         notes += short_follow_up_notes(weights, stage, sample, pooled=True)
         plain = how.variance == "auto" and histories.censoring is None
         # Late entry leaves risk sets that Gray's variance was not derived for.
