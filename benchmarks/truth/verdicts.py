@@ -114,10 +114,15 @@ def _draws(cell, design, seeds, drawn_from=None):
         upper = pl.col("upper").fill_null(pl.col("lower") + np.inf)
         covers = pl.col("truth").is_between(pl.col("lower") - 1e-9, upper + 1e-9)
         # An estimate on a bound, such as a chance of 0, has no error by custom.
-        empty = (pl.col("upper") - pl.col("lower") < 1e-9) & ~pl.col("estimate").is_in([0.0, 1.0])
-        table = reading.table.select("label", covers=covers, empty=empty & ~covers)
+        point = (pl.col("upper") - pl.col("lower") < 1e-9) & ~covers
+        on_bound = point & pl.col("estimate").is_in([0.0, 1.0])
+        table = reading.table.select(
+            "label", covers=covers, empty=point & ~on_bound, on_bound=on_bound
+        )
         if reading.jointly:
-            table = table.select(pl.lit("band").alias("label"), pl.all("covers"), pl.any("empty"))
+            table = table.select(
+                pl.lit("band").alias("label"), pl.all("covers"), pl.any("empty", "on_bound")
+            )
         noise = [text for text in said if not is_apt(text, cell.call, design)]
         said = pl.lit((noise or said or [None])[0], pl.String)
         tables.append(table.with_columns(said=said, noise=bool(noise)))
@@ -145,6 +150,7 @@ def judge_small(name, kinds, subjects, most_draws=MOST_DRAWS):
             draws=covers.count(),
             hits=covers.sum(),
             safe=(covers | warned).filter(covers.is_not_null()).sum(),
+            on_bound=(pl.col("on_bound") & ~warned).sum(),
         )
         counts = counts.filter(pl.col("draws") >= len(tables) / 10).sort("label")
         draws, hits, safe = counts.select("draws", "hits", "safe").cast(float).to_numpy().T
@@ -163,6 +169,9 @@ def judge_small(name, kinds, subjects, most_draws=MOST_DRAWS):
     if narrow:
         silent = (_interval(safe, draws)[1] < least).any()
         reason = assumption(name, design) if silent else None
+        if silent and (_interval(safe, draws - counts["on_bound"].to_numpy())[1] >= least).all():
+            reason = "It falls short only where an estimate is 0 or 1."
+        detail += f" {reason or ''}".rstrip()
         verdict = "assumed away" if reason else "wrong" if silent else "warned"
     elif wide and is_thin(name, design, subjects):
         drawn = _draws(cell, design, range(FEWEST_DRAWS), replace(design, effect=2.0))[0]
