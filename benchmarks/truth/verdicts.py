@@ -114,10 +114,12 @@ def _draws(cell, design, seeds, drawn_from=None):
         upper = pl.col("upper").fill_null(pl.col("lower") + np.inf)
         covers = pl.col("truth").is_between(pl.col("lower") - 1e-9, upper + 1e-9)
         # An estimate on a bound, such as a chance of 0, has no error by custom.
-        point = (pl.col("upper") - pl.col("lower") < 1e-9) & ~covers
-        on_bound = point & pl.col("estimate").is_in([0.0, 1.0])
+        point = pl.col("upper") - pl.col("lower") < 1e-9
+        covers = pl.when(~(point & covers).fill_null(False)).then(covers)  # Else it is certain.
+        unseen = (pl.col("truth") > 0) & (pl.col("truth") < 1 / cell.subjects)
+        on_bound = ~covers & ((point & pl.col("estimate").is_in([0.0, 1.0])) | unseen)
         table = reading.table.select(
-            "label", covers=covers, empty=point & ~on_bound, on_bound=on_bound
+            "label", covers=covers, empty=point & ~covers & ~on_bound, on_bound=on_bound
         )
         if reading.jointly:
             table = table.select(
@@ -170,7 +172,7 @@ def judge_small(name, kinds, subjects, most_draws=MOST_DRAWS):
         silent = (_interval(safe, draws)[1] < least).any()
         reason = assumption(name, design) if silent else None
         if silent and (_interval(safe, draws - counts["on_bound"].to_numpy())[1] >= least).all():
-            reason = "It falls short only where an estimate is 0 or 1."
+            reason = "It falls short only at estimates of 0 or 1, or chances too small to see."
         detail += f" {reason or ''}".rstrip()
         verdict = "assumed away" if reason else "wrong" if silent else "warned"
     elif wide and is_thin(name, design, subjects):

@@ -44,7 +44,7 @@ from polars_ms.stays.prepare import Stays
 
 # Stays times distinct products of terms. Each takes 8 bytes, a few times over.
 MAX_PRODUCTS = 3e8
-_FEW_EXITS_LOST = 0.05
+_FEW_EXITS_LOST = 0.1
 
 
 @dataclass(frozen=True, eq=False)
