@@ -28,7 +28,7 @@ APT = {
     "is also entered again": lambda call, d: d.returns and d.origin,
     "runs to 0 or infinity": lambda call, d: _thin_term(d) and d.eventless != "a",
     "Fewer than 10 subjects inform": lambda call, d: _thin_term(d),
-    "lacks full rank": lambda call, d: _thin_term(d),
+    "lacks full rank": lambda call, d: _thin_term(d) or d.end[0] != d.end[1],
 }
 
 
