@@ -143,6 +143,7 @@ def short_follow_up_notes(
         wait = np.array([np.average(wait, weights=whole[0])])
         seen, whole = seen.sum(keepdims=True), whole.sum(axis=1, keepdims=True)
     share, likely = ratio(seen, whole, 1.0)
+    bias = np.minimum(bias, (1 - likely) * z)  # A fitted trend overshoots far from its data.
     return [
         Note(
             f"short follow-up in {stage.state}",
