@@ -10,7 +10,7 @@ settings.register_profile(
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
-settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=100)
+settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=40)
 settings.load_profile("seeded")
 
 

@@ -14,7 +14,7 @@ from polars import selectors as cs
 from polars.testing import assert_frame_equal
 from support import MODELS, close, costly, quiet, random_subjects, shuffled
 
-from polars_ms import CoxModel, EstimateWarning, MultiState
+from polars_ms import CoxModel, DataError, EstimateWarning, MultiState
 
 pytestmark = quiet
 ID, START, STOP = pl.col("id"), pl.col("start"), pl.col("stop")
@@ -68,7 +68,12 @@ class Study:
             return ask(**own)
         if method.startswith("current_status"):
             stays = stays.filter("last").with_columns(found=pl.coalesce("to_state", "from_state"))
-        result = getattr(stays.ms, method)(**own)
+        try:
+            result = getattr(stays.ms, method)(**own)
+        except DataError as error:
+            # By chance, a drawn study may have a level in one arm only. That is rightly refused.
+            assume("do not overlap" not in str(error) or self == Study())
+            raise
         if method == "propensity_weights":  # They include the sampling weights.
             return result.filter("last").select("id", pl.col("propensity_weight") / pl.col("w"))
         return result

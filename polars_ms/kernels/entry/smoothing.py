@@ -54,8 +54,9 @@ def bin_times(times: Floats, bandwidth: float) -> tuple[Floats, Ints]:
     """An even grid over the times, and the nearest point to each."""
     least, span = times.min(), np.ptp(times)
     size = int(np.clip(_BINS_PER_BANDWIDTH * span / bandwidth + 1 / np.pi, *_BINS))
-    # The small excess keeps a time halfway between two points on one side, in any unit.
-    nearest = ((times - least) * ((size - 1) / span) + 0.500001).astype(np.intp)
+    # The small excess keeps a time halfway between two points on one side, in any unit, and
+    # when the span moves by a hair.
+    nearest = ((times - least) * ((size - 1) / span) + 0.5001).astype(np.intp)
     return np.linspace(least, times.max(), size), nearest
 
 
