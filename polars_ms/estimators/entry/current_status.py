@@ -204,7 +204,8 @@ def _estimate(
     occupied, bins = number_keys(nearest)
     shape = len(occupied), len(question.names)
     cell = bins * shape[1] + data.state
-    weight = np.ones(len(cell)) if data.weight is None else data.weight
+    # Equal weights are no weights, and so get the same resamples.
+    weight = np.ones(len(cell)) if data.weight is None or not np.ptp(data.weight) else data.weight
     table = sum_by(cell, weight, shape[0] * shape[1]).reshape(*shape, 1)
     times = grid if how.times is None else np.array(how.times)
     position = np.interp(times, grid, np.arange(len(grid)))
