@@ -153,7 +153,7 @@ class Entries(Namespace[Frame]):
         │ str   ┆ str   ┆ f64  ┆ f64      │
         ╞═══════╪═══════╪══════╪══════════╡
         │ 3     ┆ 1     ┆ 2.0  ┆ 0.300818 │
-        │ 3     ┆ 1     ┆ 4.0  ┆ 0.557847 │
+        │ 3     ┆ 1     ┆ 4.0  ┆ 0.557845 │
         └───────┴───────┴──────┴──────────┘
         """
         from polars_ms.estimators.entry import current_status, from_stays
