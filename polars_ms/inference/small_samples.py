@@ -9,12 +9,14 @@ import math
 
 import numpy as np
 
+from polars_ms.errors import Note
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.core.arrays import Floats, ratio, sum_by
 from polars_ms.kernels.risk_sets.sums import RiskSums
 from polars_ms.totals import total
 
 _FEWEST_DEGREES = 4
+_TOLERATED_LOSS = 0.07  # That of 14 subjects, whose normal limits cover 92%.
 
 
 def weight_moments(weights: Weights, sums: RiskSums) -> Floats:
@@ -51,3 +53,14 @@ def as_chi_square(statistic: float, df: int, concentration: float) -> float:
         return statistic
     degrees = max((df + 1) / (2 * concentration), _FEWEST_DEGREES + df - 1)
     return (degrees - df / 2) * math.log1p(statistic / degrees)
+
+
+def few_followed_notes(lost: Floats, lost_anyway: Floats) -> list[Note]:
+    """For a test of time in a state. `lost` are the shares of the variance that its errors miss, if
+    only those count who are followed through the period. `lost_anyway` counts everyone."""
+    text = (
+        "Some kinds of subject have so few who are followed to tau that the error is too small, "
+        "and the p-value too. Choose an earlier tau, or fewer strata or covariates."
+    )
+    thin = (lost > _TOLERATED_LOSS) & (lost > 1.25 * lost_anyway)
+    return [Note("few followed", text, whole_test=True)] if thin.any() else []

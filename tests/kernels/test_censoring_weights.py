@@ -1,7 +1,7 @@
 """Censoring weights at their edges."""
 
 import pytest
-from support import close, stays
+from support import close, silent_on, stays
 
 import polars_ms
 from polars_ms import Censoring, DataError, EstimateWarning
@@ -29,6 +29,19 @@ def test_extreme_weights_draw_a_warning_and_can_be_capped():
     assert data.ms.censoring_weights(censoring=Censoring(max_weight=5))[
         "exit_weight"
     ].max() == pytest.approx(5)
+
+
+def test_uneven_weights_draw_a_warning_though_no_one_of_them_is_large_beside_the_rest():
+    """Of 1,000 visits, 20 have the weight 100. They are worth 2,980^2 / 200,980, or 44."""
+    early = [[(i, "a", "b", 0, 1), (i, "b", "c", 1, 2)] for i in range(980)]
+    late = [[(i, "a", "b", 0, 4), (i, "b", "c", 4, 5)] for i in range(980, 1000)]
+    lost = [[(i, "a", None, 0, 3)] for i in range(1000, 2980)]
+    data = stays(*(row for rows in early + late + lost for row in rows))
+    with pytest.warns(EstimateWarning, match="reach 100, and .* worth 4% of their number"):
+        data.ms.waiting_time_cdf("b", variance=None)
+    with silent_on("uneven"):
+        data.ms.waiting_time_cdf("b", variance=None, censoring=Censoring(max_weight=5))
+        data.ms.state_occupation(times=2, censoring="state")
 
 
 def test_an_additive_increment_of_one_is_bounded_and_warned_of():

@@ -115,6 +115,11 @@ def independent_visits(histories: Histories, spells: Spells) -> bool:
     )
 
 
+def uneven_weight_notes(weights: Weights, sums: RiskSums, how: Inference) -> list[Note]:
+    """The default test of groups has a floor under its variance, and so allows for them."""
+    return [] if how.variance == "auto" else extreme_weight_notes(weights, sums)
+
+
 def _log_rank(
     weighting: Weighting, stage: Stage, cells: Cells, sample: Sample, exact: bool
 ) -> LogRank:
@@ -201,9 +206,7 @@ def _test(
     def test(place: int) -> Result:
         stage, kernel, df, statistic, notes = stages[place], kernels[place], 0, math.nan, []
         if set(cells.arm) == set(cells.arm[~lone]):
-            # The default test allows for uneven weights.
-            until = -math.inf if how.variance == "auto" else math.inf
-            extremes = branch(partial(extreme_weight_notes, weights, kernel.sums, until))
+            extremes = branch(partial(uneven_weight_notes, weights, kernel.sums, how))
             short = branch(partial(short_follow_up_notes, weights, stage, sample, pooled=True))
             score = kernel.scores(weights)[:, 0]
             covariances, concentration, doubts = _covariances(

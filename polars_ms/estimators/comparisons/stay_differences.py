@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_ms import arguments
+from polars_ms.codes import CENSORED
 from polars_ms.engine.columns import COUNT, ESTIMATE, FLOAT, Schema
 from polars_ms.engine.plan import estimate
 from polars_ms.errors import Note
@@ -23,6 +24,7 @@ from polars_ms.inference.no_spread import untested_notes
 from polars_ms.inference.resampling.bootstrap import Bootstrap, failure_notes
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Alternative, Inference, Interval
+from polars_ms.inference.small_samples import few_followed_notes
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.core.arrays import Floats, Ints, rows_of
@@ -147,6 +149,21 @@ def _size_notes(
     return [Note(kind, text, whole_test=True) for kind, text in texts.items()]
 
 
+def _follow_up_notes(
+    sample: Sample, sizes: Ints, pairs: list[MatchedCells], tau: float
+) -> list[Note]:
+    tally = sample.tally.weighted
+    lost = tally.take((tally.to == CENSORED) & (tally.time < tau - sample.histories.tolerance))
+    followed = (sizes - np.bincount(lost.segment, lost.n, len(sizes))).clip(min=1)
+
+    def losses(n: Floats) -> Floats:
+        """A cell's variance is as 1 / n, and it loses 1 / n of that."""
+        parts = [(pair.weight**2, n[[pair.arm, pair.reference]]) for pair in pairs if len(pair.arm)]
+        return np.array([(share / n**2).sum() / (share / n).sum() for share, n in parts])
+
+    return few_followed_notes(losses(followed), losses(1.0 * sizes))
+
+
 def _compare(
     test: Test,
     how: Inference,
@@ -186,6 +203,7 @@ def _compare(
     used = sample.histories.overview.subjects if uses_all else sizes
     if how.variance is not None:
         notes += lone_notes + _size_notes(test.rule, areas.sums, weights, used, pairs)
+        notes += _follow_up_notes(sample, used, pairs, test.horizon.tau)
     lone |= used == 1
     for row, column in enumerate(table.T):
         pair = pairs[row % len(pairs)]

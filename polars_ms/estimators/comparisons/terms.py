@@ -1,6 +1,6 @@
 """Covariates as the terms of a model that is fitted once, and its table of coefficients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,7 +13,10 @@ from polars_ms.engine.columns import ESTIMATE, FLOAT
 from polars_ms.engine.study import matrix
 from polars_ms.errors import DataError, Note, listed, quoted
 from polars_ms.inference.intervals import critical_value, normal_p_value
+from polars_ms.inference.resampling.bootstrap import failure_notes
 from polars_ms.inference.results import Arrays
+from polars_ms.kernels.censoring.unmodelled import Division
+from polars_ms.kernels.comparisons.short_follow_up import bands
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, ratio
 from polars_ms.kernels.core.least_squares import generalised_inverse, standardise
 from polars_ms.limits import require_few
@@ -25,6 +28,7 @@ from polars_ms.stays.prepare import Stays
 INTERCEPT = "intercept"
 COEFFICIENT = {**ESTIMATE, "statistic": FLOAT, "p_value": FLOAT}
 _FAR = 30  # Times the median distance from the median.
+TOLERATED_BIAS = 0.5  # In standard errors.
 MAX_CELLS = 3 * 10**8  # Rows times terms. Each takes 8 bytes, a few times over.
 
 
@@ -121,6 +125,15 @@ class Design:
     def take(self, rows: slice | Ints | Bools) -> Self:
         return replace(self, values=self.values[rows])
 
+    def divisions(self) -> Iterator[Division]:
+        """The rows' kinds by each covariate in turn: its levels, or bands of its values."""
+        for factor in np.unique(self.factor[self.factor >= 0]):
+            levels = self.values[:, self.factor == factor]
+            name = self.names[int(np.argmax(self.factor == factor))].partition("[")[0]
+            yield Division(name, np.where(levels.any(axis=1), levels.argmax(axis=1) + 1, 0))
+        for term in np.flatnonzero(self.factor < 0):
+            yield Division(self.names[term], bands(self.values[:, term]))
+
     def _absent(self) -> tuple[Bools, Bools]:
         """(1 + terms,): those left out for want of a level, and those that are not shown. Without
         its first level, a covariate is fitted against another, so its terms mean something else."""
@@ -175,8 +188,5 @@ def coefficient_columns(estimate: Floats, se: Floats, level: float, *, ratios: b
 
 
 def unfitted_notes(failed: int, n: int) -> list[Note]:
-    text = (
-        f"In {failed:,} of {n:,} resamples the model could not be fitted, and they were left out. "
-        "Pool rare levels, or use the robust errors."
-    )
-    return [Note("failed resamples", text)] if failed else []
+    remedy = "Pool rare levels, or use the robust errors."
+    return failure_notes(failed, n, "could not be fitted", remedy)

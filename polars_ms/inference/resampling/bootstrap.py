@@ -20,6 +20,7 @@ _BATCH_CELLS = 2**22
 _MAX_BATCH = 128
 _MAX_TASKS = 48
 _LONG_CELLS = 2**23
+_TOLERATED_FAILURES = 0.01
 
 
 class Source(Protocol):
@@ -113,9 +114,12 @@ class Bootstrap:
         return np.sqrt(np.maximum(variance, 0)), int(failed)
 
 
-def failure_notes(failed: int, n: int) -> list[Note]:
-    text = f"{failed:,} of {n:,} resamples had nobody to estimate from, and were left out."
-    return [Note("failed resamples", text)] if failed else []
+def failure_notes(
+    failed: int, n: int, why: str = "had nobody to estimate from", remedy: str = ""
+) -> list[Note]:
+    """A few lost resamples move a limit by less than the resampling's own noise."""
+    text = f"{failed:,} of {n:,} resamples {why}, and were left out. {remedy}".rstrip()
+    return [Note("failed resamples", text)] if failed > _TOLERATED_FAILURES * n else []
 
 
 _Combine = Callable[[Iterator[Floats]], Floats]

@@ -32,6 +32,7 @@ from polars_ms.kernels.core.arrays import (
     Floats,
     Ints,
     distinct_keys,
+    number_keys,
     places_among,
     ratio,
     rows_of,
@@ -153,6 +154,8 @@ class CensoringModel(Weighting):
             partial(_classes, keys, self.censored, histories.stop), _join_classes
         )
         self.row_class, self.class_group = places_among(classes, keys), classes // per_group
+        # The classes of one group and stratum share a number.
+        self.class_stratum = number_keys(classes // (terms.n_states if by_state else 1))[1]
         # Moves come before censoring, so a row outlives the censoring times in [start, stop).
         self.lo = self.grid.before(self.row_class, histories.start)
         self.hi = self.grid.before(self.row_class, histories.stop)
@@ -190,7 +193,7 @@ class CensoringWeights(Weights, ABC):
 
     def __init__(self, weighting: CensoringModel, subject_weights: Floats) -> None:
         super().__init__(weighting, subject_weights)
-        self.log_cap = weighting.log_cap
+        self.model, self.log_cap = weighting, weighting.log_cap
         self.fitted_with = weighting.fitting_weights(subject_weights)
 
     @cached_property

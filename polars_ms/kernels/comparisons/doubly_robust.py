@@ -11,7 +11,7 @@ and its pull on each fit. The last two vanish only where both models are right.
 import numpy as np
 
 from polars_ms.kernels.comparisons.propensity import Propensities
-from polars_ms.kernels.core.arrays import Floats, ratio
+from polars_ms.kernels.core.arrays import Bools, Floats, ratio
 
 
 def adjusted_means(model: Propensities, outcome: Floats) -> tuple[Floats, Floats]:
@@ -30,3 +30,18 @@ def adjusted_means(model: Propensities, outcome: Floats) -> tuple[Floats, Floats
         influence[arm] = share * (terms - means[arm] + through_regression)
         influence[arm] += model.influence(arm, -share * weight * residual)
     return means, influence
+
+
+def variance_lost(model: Propensities, among: Bools, reference: int) -> Floats:
+    """(arms,): the share of its variance that a robust error of each arm's difference would miss,
+    if the regressions had only the subjects `among`. Each residual loses its leverage."""
+    mix, sums = model.share @ model.design, np.empty((2, len(model.sizes)))
+    for arm, member in enumerate(model.member & among):
+        design, share = model.design[member], model.share[member]
+        solved = (
+            share[:, None] * design @ np.linalg.pinv((design.T * share) @ design, hermitian=True)
+        )
+        squares, leverage = (solved @ mix) ** 2, np.einsum("it,it->i", solved, design)
+        sums[:, arm] = squares @ leverage, squares.sum()
+    lost, whole = sums + sums[:, [reference]]
+    return ratio(lost, whole, 1.0) * (np.arange(len(lost)) != reference)

@@ -12,14 +12,15 @@ from support import MODELS, close, quiet, random_subjects, silent_on, strict, wa
 from polars_ms import Censoring, partitioned
 
 MEANS = np.array([8.0, 11.0])  # Of the stay, where g is 0 and 1.
+FAR_APART = np.array([3.0, 20.0])
 BY_GROUP = Censoring(strata="g")
 
 
-def cohort(n, follow_up, seed=0):
+def cohort(n, follow_up, seed=0, means=MEANS):
     """Exponential stays. g sets their mean, and goes with `arm`, which does nothing."""
     rng = np.random.default_rng(seed)
     g, z = rng.integers(2, size=n), rng.normal(size=n)
-    time, arm = rng.exponential(MEANS[g]), rng.random(n) < 0.3 + 0.4 * g
+    time, arm = rng.exponential(means[g]), rng.random(n) < 0.3 + 0.4 * g
     stop = np.minimum(time, follow_up(rng, g, z))
     rows = pl.DataFrame({"id": np.arange(n), "stop": stop, "g": g, "z": z, "arm": arm})
     home = pl.when(pl.Series(stop == time)).then(pl.lit("home"))
@@ -35,8 +36,8 @@ def one_group_ends_at_5(rng, g, z):
     return np.where(g, 5, np.inf)
 
 
-def mean_stays(span):
-    return MEANS * -np.expm1(-span / MEANS)
+def mean_stays(span, means=MEANS):
+    return means * -np.expm1(-span / means)
 
 
 def near(result, truth):
@@ -196,3 +197,70 @@ def test_so_do_waiting_times():
     for call in (ms.waiting_time_cdf, ms.waiting_time_summary):
         with warned("A censoring stratum is followed only to 5"):
             call(censoring=BY_GROUP)
+
+
+def heavier_with_z(rng, g, z):
+    return rng.exponential(15 * np.exp(-z - g))
+
+
+def at_random(rng, g, z):
+    return rng.exponential(15, len(g))
+
+
+@pytest.mark.parametrize("period", [{"tau": 10}, LANDMARK])
+@pytest.mark.parametrize("group", [pl.col("g"), pl.col("g").cast(pl.String)])
+def test_a_regression_warns_of_censoring_that_its_model_does_not_see(period, group):
+    data = cohort(20_000, heavier_in_one_group, means=FAR_APART)
+    with warned("Censoring depends on 'g', which the censoring model does not"):
+        fit = data.ms.length_of_stay_regression("ward", [group, "z"], **period)
+    mild, severe = mean_stays(10, FAR_APART)
+    misses = (fit["estimate"] - np.array([severe - mild, mild, 0])).abs() / fit["se"]
+    assert misses.max() > 2
+
+
+@strict
+@pytest.mark.parametrize(
+    ("follow_up", "censoring"), [(heavier_in_one_group, BY_GROUP), (at_random, None)]
+)
+def test_censoring_that_is_modelled_or_alike_draws_no_warning(follow_up, censoring):
+    data, options = cohort(3000, follow_up), {"tau": 10, "censoring": censoring}
+    assert data.ms.length_of_stay_regression("ward", ["g", "z"], **options)["se"].min() > 0
+    assert data.ms.length_of_stay_test("ward", group="arm", adjust="g", **options)["se"][0] > 0
+
+
+def test_censoring_after_the_period_is_of_no_account():
+    data = cohort(5000, lambda rng, g, z: 10 + heavier_with_z(rng, g, z))
+    with silent_on("Censoring depends"):
+        data.ms.length_of_stay_regression("ward", ["g", "z"], tau=10)
+
+
+def test_an_adjusted_test_warns_of_censoring_that_its_model_does_not_see():
+    data = cohort(20_000, heavier_in_one_group, means=FAR_APART)
+    with warned("Censoring depends on 'g'"):
+        data.ms.length_of_stay_test("ward", group="arm", adjust="g", tau=10)
+
+
+def test_fine_and_gray_warn_of_a_group_that_is_censored_faster():
+    data = cohort(20_000, heavier_in_one_group)
+    exit_ = pl.when(pl.col("z") > 0).then(pl.lit("dead")).otherwise("to_state")
+    data = data.with_columns(
+        pl.when(pl.col("to_state").is_not_null()).then(exit_).alias("to_state")
+    )
+    with warned("which biases the ratio of 'g'"):
+        data.ms.incidence_regression("ward", "g", to="dead")
+    with silent_on("biases"):
+        data.ms.incidence_regression("ward", "g", to="dead", censoring=BY_GROUP)
+
+
+@pytest.mark.parametrize("how", [{"strata": "g"}, {"adjust": "g"}])
+def test_a_test_warns_where_few_of_a_kind_are_followed_through(how):
+    """Of 30 in each cell, 8 are left by tau. That costs an eighth of the variance, not a 30th."""
+    data = cohort(2000, lambda rng, g, z: np.inf).group_by("g", "arm").head(30).sort("id")
+    lost = pl.int_range(pl.len()).over("g", "arm") >= 8
+    cut = data.with_columns(
+        stop=pl.when(lost).then(0.01).otherwise("stop"), to_state=pl.when(~lost).then("to_state")
+    )
+    with warned("so few who are followed to tau"):
+        cut.ms.length_of_stay_test("ward", group="arm", tau=5, **how)
+    with silent_on("followed to tau"):
+        data.ms.length_of_stay_test("ward", group="arm", tau=5, **how)

@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
+from polars_ms.codes import CENSORED
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import SpellTable, Study
 from polars_ms.errors import Note
 from polars_ms.estimators.calendar.length_of_stay import Areas
 from polars_ms.estimators.calendar.short_follow_up import short_kind_notes
+from polars_ms.estimators.comparisons.adjusted.censoring_check import unmodelled_censoring_notes
 from polars_ms.estimators.comparisons.adjusted.cohort import Cohort, without_late_entrants
 from polars_ms.estimators.comparisons.adjusted.outcomes import (
     Outcomes,
@@ -27,7 +29,7 @@ from polars_ms.estimators.comparisons.pairs import (
     pair_labels,
 )
 from polars_ms.estimators.comparisons.stay_differences import RESULTS, Test, difference_columns
-from polars_ms.estimators.comparisons.terms import Covariates, independent, unfitted_notes
+from polars_ms.estimators.comparisons.terms import Covariates, Design, independent, unfitted_notes
 from polars_ms.inference.clusters import lone_cells
 from polars_ms.inference.contrasts import skew_note
 from polars_ms.inference.influence import resampled_error
@@ -35,11 +37,13 @@ from polars_ms.inference.no_spread import untested_notes
 from polars_ms.inference.resampling.bootstrap import Bootstrap
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
+from polars_ms.inference.small_samples import few_followed_notes
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.censoring.weights import Weights
-from polars_ms.kernels.comparisons.doubly_robust import adjusted_means
+from polars_ms.kernels.comparisons.doubly_robust import adjusted_means, variance_lost
 from polars_ms.kernels.comparisons.propensity import Propensities
 from polars_ms.kernels.core.arrays import Floats, Ints
+from polars_ms.kernels.core.histories import Histories
 from polars_ms.kernels.sample import Sample
 from polars_ms.options import Options
 from polars_ms.stays.columns import Roles
@@ -59,6 +63,7 @@ class _Arms:
     """One `by` group. Its arms are numbered as in `model`."""
 
     model: Propensities
+    design: Design
     members: Ints
     cell: Ints  # (arms,) Among the job's groups.
     reference: int
@@ -97,7 +102,14 @@ def adjusted_test(
                 place = int(np.searchsorted(fit.arms, reference))
                 rows = np.searchsorted(others, np.delete(fit.arms, place))
                 cell = np.searchsorted(cells.arm, fit.arms)
-                arms = _Arms(fit.model, cohort.members(run), cell, place, rows)
+                arms = _Arms(
+                    fit.model,
+                    cohort.design.take(cohort.span(run)),
+                    cohort.members(run),
+                    cell,
+                    place,
+                    rows,
+                )
             elif len(comparison.runs) == 1:
                 raise nothing_to_compare(study, empty, _NOBODY_LEFT)
             sample = table.sample(run, shared_clusters=True)
@@ -145,6 +157,13 @@ class _Differences:
             return self.arms.model
         model, weight = self.arms.model, self.outcomes.member_weights(weights)[:, 0]
         return Propensities(model.design, model.arm, weight, len(model.sizes))
+
+    def estimates(self, weights: Weights) -> Floats:
+        """(outputs, other arms), at the observed weights."""
+        model = self.model(weights)
+        return np.stack(
+            [self.of(model, pseudo[:, 0])[0] for pseudo, _ in self.outcomes.at(weights)]
+        )
 
     def _refit(self, weight: Floats) -> Propensities | None:
         observed = self.arms.model
@@ -215,24 +234,40 @@ def _results(
     terms, skewed = arms.model.design.shape[1], []
     lone = lone[arms.cell] | (arms.sizes <= terms)
     no_error = np.delete(lone, arms.reference) | lone[arms.reference] | (how.variance is None)
-    model = differences.model(weights)
+    model, robust = differences.model(weights), np.empty(table.shape[1:])
     for output, (pseudo, common) in enumerate(outcomes.at(weights)):
         table[0, output], own = differences.of(model, pseudo[:, 0])
         units = histories.unit_sums(differences.influence(weights, own, common[:, 0]))
         second, third = (units * units).sum(axis=0), (units * units * units).sum(axis=0)
+        robust[output] = np.sqrt(second)
         if how.variance == "robust" and test.rule.too_skewed(second, third, arms.sizes.sum()).any():
             skewed.append(labels[output])
         for arm in np.flatnonzero(~no_error):
-            found = table[0, output, arm], np.sqrt(second[arm]), draws[:, output, arm]
+            found = table[0, output, arm], robust[output, arm], draws[:, output, arm]
             se, verdict, failed = test.rule.apply(*found, how)
             table[1:, output, arm] = se, *verdict
             notes += unfitted_notes(failed, n)
     notes += untested_notes(table[0], table[1], test.rule.span)
+
+    def refit(finer: Outcomes, weights: Weights) -> Floats:
+        return replace(differences, outcomes=finer).estimates(weights)
+
+    notes += unmodelled_censoring_notes(areas, arms.members, arms.design, refit, (table[0], robust))
     if skewed:
         notes.append(skew_note(skewed, whole_test=True))
     if how.variance is not None:
         notes += lone_notes + _size_notes(int(arms.sizes.min()), terms, how)
+        notes += _follow_up_notes(arms, histories, test.horizon.tau)
     return table, notes
+
+
+def _follow_up_notes(arms: _Arms, histories: Histories, tau: float) -> list[Note]:
+    lost = (histories.to == CENSORED) & (histories.stop < tau - histories.tolerance)
+    followed = ~np.isin(arms.members, histories.subject[lost], kind="table")
+    if followed.all():
+        return []
+    losses = (variance_lost(arms.model, x, arms.reference) for x in (followed, followed | True))
+    return few_followed_notes(*losses)
 
 
 def _size_notes(smallest: int, terms: int, how: Inference) -> list[Note]:

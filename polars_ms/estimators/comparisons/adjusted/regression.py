@@ -12,6 +12,7 @@ from polars_ms.engine.study import SpellTable, Study
 from polars_ms.errors import Note, quoted
 from polars_ms.estimators.calendar.length_of_stay import Areas, Horizon
 from polars_ms.estimators.calendar.short_follow_up import short_kind_notes
+from polars_ms.estimators.comparisons.adjusted.censoring_check import unmodelled_censoring_notes
 from polars_ms.estimators.comparisons.adjusted.cohort import Cohort, without_late_entrants
 from polars_ms.estimators.comparisons.adjusted.outcomes import (
     Outcomes,
@@ -36,6 +37,7 @@ from polars_ms.inference.resampling.bootstrap import Bootstrap
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
+from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.comparisons.mean_regression import Link, fit_mean
 from polars_ms.kernels.core.arrays import Floats, Ints
 from polars_ms.kernels.sample import Sample
@@ -88,15 +90,18 @@ class _Coefficients:
     link: Link
 
     def __call__(self, subject_weights: Floats) -> Floats:
-        weights, design = self.outcomes.sums.weighting.evaluate(subject_weights), self.model.columns
+        return self.at(self.outcomes.sums.weighting.evaluate(subject_weights))
+
+    def at(self, weights: Weights) -> Floats:
+        design, batch = self.model.columns, weights.subject_weights.shape[1]
         outcomes = list(self.outcomes.at(weights))
-        found = np.full((len(outcomes), len(self.model.restore), subject_weights.shape[1]), np.nan)
+        found = np.full((len(outcomes), len(self.model.restore), batch), np.nan)
         for column, weight in enumerate(self.outcomes.member_weights(weights).T):
             if independent((design.T * weight) @ design).all():
                 for output, outcome in enumerate(outcomes):
                     fit = fit_mean(design, weight, outcome.pseudo[:, column], self.link)
                     found[output, :, column] = self.model.shown(fit.coefficients, fit.runaway)
-        return found.reshape(-1, subject_weights.shape[1])
+        return found.reshape(-1, batch)
 
 
 def _regress(
@@ -136,6 +141,11 @@ def _regress(
             )
             notes.append(Note("no time", text))
     estimates, se = estimates.ravel(), se.ravel()
+
+    def refit(finer: Outcomes, weights: Weights) -> Floats:
+        return _Coefficients(finer, model, link).at(weights)[:, 0]
+
+    notes += unmodelled_censoring_notes(areas, members, design, refit, (estimates, se))
     if n:
         statistic = _Coefficients(outcomes, model, link)
         bootstrap = Bootstrap.of(statistic, areas.weighting, areas.size, how.seed, runner)

@@ -11,10 +11,11 @@ from polars_ms.codes import CENSORED
 from polars_ms.engine.columns import TEXT, label_table
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import SpellTable, Study
-from polars_ms.errors import Note, counted
+from polars_ms.errors import Note, counted, quoted
 from polars_ms.estimators.comparisons.incidence.exits import Exit, ExitSets, find_exits
 from polars_ms.estimators.comparisons.terms import (
     COEFFICIENT,
+    TOLERATED_BIAS,
     Covariates,
     Design,
     Model,
@@ -33,6 +34,7 @@ from polars_ms.inference.resampling.bootstrap import Bootstrap
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
+from polars_ms.kernels.censoring.unmodelled import censored_apart
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.comparisons.exit_rates import ExitRates
 from polars_ms.kernels.comparisons.fine_gray import FineGray
@@ -51,7 +53,7 @@ from polars_ms.stays.prepare import Stays
 
 _PASSES = 12  # A fit sums the weights about this often.
 _EXITS_PER_TERM = 5
-_TOLERATED_BIAS = 0.5  # In standard errors.
+_ENDS_EARLY = "some kinds of visit reach the end of follow-up long before the others"
 
 
 def incidence_regression(
@@ -151,6 +153,7 @@ def _regress(
     if "entry_time" not in design.names:
         notes += short_follow_up_notes(weights, stage, sample)
     lone, lone_notes = lone_clusters(histories)
+    apart = censored_apart(histories, spells.row, np.arange(len(spells.row)), design.divisions())
     estimates, se = np.full((2, len(exits), len(design.names)), np.nan)
     for row, item in enumerate(exits):
         wanted, entry = item.ends(spells.to), np.zeros_like(ending)
@@ -166,9 +169,15 @@ def _regress(
         if fit is None:
             continue
         kernel, peak = fit
-        if one_censoring and ending.any():
-            finer = _Ratios(ExitRates(_by_kind(sums, both), wanted), model, classical=False)
-            notes += _ending_notes(stage, finer, weights, peak)
+        if (one_censoring and ending.any()) or apart is not None:
+            kinds = both if apart is None else both * (apart.kind.max() + 1) + apart.kind
+            finer = _Ratios(ExitRates(_by_kind(sums, kinds), wanted), model, classical=False)
+            cause = (
+                _ENDS_EARLY
+                if ending.any() or not apart
+                else f"censoring depends on {quoted(apart.name)}"
+            )
+            notes += _follow_up_notes(stage, cause, finer, weights, peak)
         estimates[row] = ratios.shown(peak.place, peak)
         if how.variance is None or lone[0]:
             continue
@@ -187,11 +196,8 @@ def _regress(
 
 def _divisions(own: Sample, design: Design, spells: Ints) -> Iterator[Ints]:
     """The kinds of these spells by each covariate in turn, and by censoring stratum."""
-    values, censoring = design.values[spells], own.histories.censoring
-    for factor in np.unique(design.factor[design.factor >= 0]):
-        levels = values[:, design.factor == factor]
-        yield np.where(levels.any(axis=1), levels.argmax(axis=1) + 1, 0)
-    yield from map(bands, values[:, design.factor < 0].T)
+    censoring = own.histories.censoring
+    yield from (division.kind for division in design.take(spells).divisions())
     if censoring is not None and censoring.stratum is not None:
         yield censoring.stratum[own.spells.row[spells]].astype(np.intp)
 
@@ -224,17 +230,19 @@ def _by_kind(sums: RiskSums, kind: Ints) -> RiskSums:
     return RiskSums(sums.weighting, sums.grid, sums.spells, summands, (sums.lo, sums.hi))
 
 
-def _ending_notes(stage: Stage, finer: _Ratios, weights: Weights, peak: Peak) -> list[Note]:
+def _follow_up_notes(
+    stage: Stage, cause: str, finer: _Ratios, weights: Weights, peak: Peak
+) -> list[Note]:
     """Say where the `peak`, which takes all to be censored alike, is far from the `finer` fit."""
     if (fit := finer.fit(weights)) is None:
         return []
     variance = peak.inverse.diagonal() / finer.exits.wanted.sum()
-    moved = np.square(peak.place - fit[1].place) > _TOLERATED_BIAS**2 * variance
+    moved = np.square(peak.place - fit[1].place) > TOLERATED_BIAS**2 * variance
     moved &= ~(peak.runaway | fit[1].runaway)
     text = (
-        f"In {stage.title}, some kinds of visit reach the end of follow-up long before the others, "
-        f"which biases the ratio of {finer.model.named(np.append(False, moved))}. Name what "
-        "follow-up depends on, with censoring=polars_ms.Censoring(strata=...)."
+        f"In {stage.title}, {cause}, which biases the ratio of "
+        f"{finer.model.named(np.append(False, moved))}. Name what follow-up depends on, with "
+        "censoring=polars_ms.Censoring(strata=...)."
     )
     return [Note(f"unlike follow-up in {stage.state}", text)] if moved.any() else []
 

@@ -14,7 +14,11 @@ from polars_ms.engine.study import SpellTable, Study
 from polars_ms.errors import Note
 from polars_ms.estimators.comparisons.cells import Cells, Comparison
 from polars_ms.estimators.comparisons.incidence.exits import Exit, ExitSets, find_exits
-from polars_ms.estimators.comparisons.log_rank import independent_visits, with_arms
+from polars_ms.estimators.comparisons.log_rank import (
+    independent_visits,
+    uneven_weight_notes,
+    with_arms,
+)
 from polars_ms.estimators.waiting.cancelling import with_needed_weights
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
 from polars_ms.estimators.waiting.stages import Stage, resolve
@@ -34,7 +38,6 @@ from polars_ms.kernels.comparisons.late_entry import arms_miss_exits
 from polars_ms.kernels.comparisons.log_rank import whitening
 from polars_ms.kernels.core.arrays import Floats, distinct_keys, ratio
 from polars_ms.kernels.core.grid import Grid
-from polars_ms.kernels.risk_sets.extremes import extreme_weight_notes
 from polars_ms.kernels.risk_sets.sums import RiskSums, Summands, exact_terms
 from polars_ms.kernels.sample import Sample, weighting_for
 from polars_ms.limits import require_few
@@ -150,8 +153,7 @@ def _test(
     testable, rows = set(cells.arm) == set(cells.arm[~lone]), []
     for (stage, exits), sums in zip(asked, all_sums, strict=True):
         notes += (thin := truncation_notes(stage, sample))
-        if how.variance != "auto":  # The default test allows for uneven weights.
-            notes += extreme_weight_notes(weights, sums)
+        notes += uneven_weight_notes(weights, sums, how)
         notes += short_follow_up_notes(weights, stage, sample, pooled=True)
         plain = how.variance == "auto" and histories.censoring is None
         # Late entry leaves risk sets that Gray's variance was not derived for.
