@@ -5,8 +5,8 @@ import multiprocessing
 import os
 import sys
 import time
-from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
+from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import asdict
 
 import polars as pl
@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from .calls import CALLS
 from .kinds import SMALL_STUDIES, design_of, large_cells
-from .verdicts import MOST_DRAWS, VERDICTS, judge_large, judge_small
+from .verdicts import MOST_DRAWS, VERDICTS, judge_small, judge_world
 
 
 def _arguments():
@@ -33,11 +33,11 @@ def _tasks(asked):
         return (named or not asked.method) and set(asked.kind) <= set(kinds)
 
     if asked.only != "small":
-        # Designs of one world follow each other, and so share its truths.
-        cells = sorted(large_cells().items(), key=lambda item: repr(design_of(item[0]).world))
-        for kinds, names in cells:
+        worlds = defaultdict(dict)  # The designs of one world share its truths.
+        for kinds, names in large_cells().items():
             if names := [name for name in names if wanted(name, kinds)]:
-                yield judge_large, kinds, names
+                worlds[design_of(kinds).world][kinds] = names
+        yield from ((judge_world, own) for own in sorted(worlds.values(), key=len, reverse=True))
     if asked.only != "large":
         yield from (
             (judge_small, *study, asked.draws) for study in SMALL_STUDIES if wanted(*study[:2])
@@ -51,7 +51,9 @@ def _report(cells):
     for method in [*sorted({CALLS[cell.call].method for cell in cells}), "all"]:
         print(f"| {method} | {' | '.join(f'{counts[method, name]:,}' for name in VERDICTS)} |")
     print()
-    for cell in sorted(cells, key=lambda cell: (VERDICTS.index(cell.verdict), cell.call)):
+    for cell in sorted(
+        cells, key=lambda cell: (VERDICTS.index(cell.verdict), cell.call, cell.kinds)
+    ):
         if cell.verdict == "wrong" or cell.subjects < 10_000:
             where = f"{' + '.join(cell.kinds)}, {cell.subjects:,} subjects"
             print(f"{cell.verdict}: {cell.call} ({where}). {cell.detail[:200]}")
@@ -63,7 +65,8 @@ def main():
         sys.exit("No cell matches. The calls are in calls.py, and the kinds in kinds.py.")
     os.environ.update(POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for future in tqdm([pool.submit(*task) for task in tasks], disable=None):
+        futures = as_completed([pool.submit(*task) for task in tasks])
+        for future in tqdm(futures, total=len(tasks), disable=None):
             found = future.result()
             cells += found if isinstance(found, list) else [found]
             if asked.csv:  # An interrupted run keeps what it has found.

@@ -263,7 +263,7 @@ def occupation(s):
 )
 def band(s, band):
     times = tuple(s.design.origin + np.arange(1, 8.1, 0.25))
-    options = {"band": band, "band_range": (times[0], times[-1]), "n_resamples": 199}
+    options = {"band": band, "band_range": (times[0], times[-1]), "n_resamples": s.resamples}
     curve = s.stays.ms.state_occupation("ICU", times=times, **options, **s.calendar)
     curve = curve.with_columns(lower="band_lower", upper="band_upper")
     return chances(curve, s.true(count.occupation, times).filter(state="ICU"), jointly=True)
@@ -282,10 +282,11 @@ def transitions(s, method):
 @call(
     "length_of_stay",
     paired=False,
-    by_percentiles={"given": "ward", "interval": "bootstrap", "n_resamples": 199},
-    by_bootstrap_t={"given": "ward", "interval": "bootstrap-t", "n_resamples": 199},
+    by_percentiles={"given": "ward", "interval": "bootstrap"},
+    by_bootstrap_t={"given": "ward", "interval": "bootstrap-t"},
 )
 def stay(s, given, **options):
+    options |= {"n_resamples": s.resamples} if options else {}
     start, states = landmark(s, given), ["ward", "ICU", "dead"]
     table = s.stays.ms.length_of_stay(states, tau=s.tau, **start, **options, **s.calendar)
     return lengths(table, s.true(count.lengths_of_stay, start["s"], s.tau, given))
@@ -372,9 +373,10 @@ FROM = {"from_the_start": {"given": None}, "from_a_landmark": {"given": "ward"}}
 @call(
     "length_of_stay_test",
     paired=False,
-    by_bootstrap_t={"given": "ward", "interval": "bootstrap-t", "n_resamples": 199},
+    by_bootstrap_t={"given": "ward", "interval": "bootstrap-t"},
 )
 def arms_stay_alike(s, given, **options):
+    options |= {"n_resamples": s.resamples} if options else {}
     options |= landmark(s, given) | s.compared
     return lengths(s.stays.ms.length_of_stay_test("ICU", group="arm", tau=s.tau, **options), 0)
 

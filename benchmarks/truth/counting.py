@@ -86,8 +86,7 @@ def additive_terms(whole, state, waits):
 
 def states_at(whole, time):
     """A row for each subject, with the `state` after any moves at that time."""
-    rows = whole.filter(START <= time)
-    rows = rows.filter(pl.col("id").ne_missing(pl.col("id").shift(-1)))
+    rows = whole.filter(START <= time, (STOP > time) | pl.col("first").shift(-1, fill_value=True))
     return rows.with_columns(state=pl.when(STOP > time).then(STATE).otherwise(TO))
 
 
@@ -95,7 +94,8 @@ def among(whole, given, s):
     """The histories of those in a state at s, or everyone's."""
     if given is None:
         return whole
-    return whole.filter(pl.col("id").is_in(states_at(whole, s).filter(state=given)["id"].implode()))
+    there = whole.filter(STATE == given, START <= s, STOP > s)["id"]
+    return whole.filter(np.isin(whole["id"].to_numpy(), there.to_numpy()))
 
 
 def occupation(whole, times, given=None, s=0):
@@ -114,12 +114,14 @@ def times_in(whole, state, s, tau, given=None):
     """A row for each subject, with the `days` in a state from s to tau."""
     inside = (STOP.clip(s, tau) - START.clip(s, tau)) * (STATE == state)
     after = (tau - STOP.clip(s, tau)) * ((TO == state) & (state in ("home", "dead")))
-    rows = among(whole, given, s).group_by("id")
-    return rows.agg(pl.first("arm", "x"), days=(inside + after).sum())
+    rows = among(whole, given, s).select("first", "arm", "x", days=inside + after)
+    days = np.add.reduceat(rows["days"].to_numpy(), rows["first"].arg_true().to_numpy())
+    return rows.filter("first").with_columns(days=days)
 
 
 def lengths_of_stay(whole, s, tau, given=None):
-    means = {k: times_in(whole, k, s, tau, given)["days"].mean() for k in ("ward", "ICU", "dead")}
+    own = among(whole, given, s)
+    means = {k: times_in(own, k, s, tau)["days"].mean() for k in ("ward", "ICU", "dead")}
     return pl.DataFrame({"state": list(means), "truth": list(means.values())})
 
 

@@ -5,6 +5,13 @@ def _ends(design):
     return min(*design.end, design.longest) < 99
 
 
+def _heavy_tail(design):
+    """Whether the variance of the censoring weights is infinite, as it is where some are censored
+    faster than they leave."""
+    slow = design.returns or design.frailty or design.icu_pace < 1
+    return design.follow_up < 15 or design.censoring == "x" or (design.censoring and slow)
+
+
 def _thin_term(design):
     return design.rare is not None or design.eventless is not None
 
@@ -23,6 +30,7 @@ APT = {
     "waited= has no effect": lambda call, d: "wrong clock" in call,
     "nobody in the fit, or fewer than": lambda call, d: "empty ward" in call,
     "One stay has a censoring weight": lambda call, d: d.icu_ratio < 1,  # Waits outlast follow-up.
+    "are so uneven": lambda call, d: _heavy_tail(d),
     "is followed only to": lambda call, d: d.end[0] != d.end[1],
     "first stay ends as follow-up begins": lambda call, d: d.instant and d.origin,
     "is also entered again": lambda call, d: d.returns and d.origin,
@@ -34,6 +42,11 @@ APT = {
 
 def is_apt(text, call, design):
     return any(words in text and holds(call, design) for words, holds in APT.items())
+
+
+def excuses_a_miss(text):
+    """Limits that may be a little narrow do not account for four errors."""
+    return "model-based" not in text
 
 
 def assumption(call, design):

@@ -3,6 +3,8 @@
 A kind is a change to the plain `Design`. To add one, add a line to KINDS.
 """
 
+from collections import defaultdict
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -37,6 +39,10 @@ KINDS = {
     "matched pairs": {"units": "pairs", "frailty": 0.6, "confounded": False},
     "confounding": {"confounded": True},
 }
+# With these, a call may rightly warn, or break an assumption.
+EXCUSING = {
+    "follow-up ends", "one arm followed less long", "late entry", "unequal late entry", "age scale"
+}  # fmt: skip
 # These are crossed with nothing, but for the designs below.
 RARE_KINDS = {
     "plain": {},
@@ -115,6 +121,7 @@ SMALL_STUDIES = [
         ("entry by ratio", 400, "whole days"),
         ("inspected occupation", 400, "plain"),
         ("arms stay alike from the start", 400, "confounding", "matched pairs"),
+        ("arms stay alike from a landmark", 400, "confounding + censoring by covariate"),
         ("adjusted arms stay alike from a landmark", 400, "confounding + censoring by covariate"),
         ("stay regression from a landmark", 400, "censoring by covariate"),
         ("stay by site", 400, "level of 3"),
@@ -145,17 +152,40 @@ def _go_together(first, second):
     return not clash and {first, second} != {"short state", "whole days"}
 
 
+def pairs_of_kinds():
+    return [pair for pair in combinations(KINDS, 2) if _go_together(*pair)]
+
+
+def _shown(kinds):
+    """The pairs that a design puts to the test. A kind that excuses a miss hides the others'."""
+    excusing = EXCUSING.intersection(kinds)
+    return {pair for pair in combinations(kinds, 2) if excusing <= set(pair)}
+
+
+def _triples(pairs):
+    """Designs of three changes, chosen greedily, that between them show nearly all pairs."""
+    left, chosen = set(pairs), []
+    triples = {t: _shown(t) for t in combinations(KINDS, 3) if left >= set(combinations(t, 2))}
+    while len(triples[best := max(triples, key=lambda t: len(triples[t] & left))] & left) > 1:
+        chosen.append(best)
+        left -= triples[best]
+    return chosen
+
+
+@cache
 def large_cells():
-    """For each design, by its kinds, the names of its calls."""
-    pairs = [pair for pair in combinations(KINDS, 2) if _go_together(*pair)]
-    designs = dict.fromkeys([("plain",), *combinations(KINDS, 1), *pairs], EVERY_CALL) | NAMED
-    return {
-        kinds: [
-            name
-            for name, item in CALLS.items()
-            if name.startswith(starts)
-            and item.suits(design_of(kinds))
-            and (item.paired or len(kinds) == 1 or starts != EVERY_CALL)
-        ]
-        for kinds, starts in designs.items()
-    }
+    """For each design, by its kinds, the names of its calls. A paired call meets each pair of
+    changes that it suits: in a design of three if it can, since that serves up to three pairs."""
+    pairs = pairs_of_kinds()
+    designs = [("plain",), *combinations(KINDS, 1), *_triples(pairs), *pairs, *NAMED]
+    designs, cells = {kinds: design_of(kinds) for kinds in designs}, defaultdict(list)
+    for name, item in CALLS.items():
+        suited = [kinds for kinds, design in designs.items() if item.suits(design)]
+        unmet = set(pairs).intersection(suited) if item.paired else set()
+        for kinds in suited:
+            shown, starts = _shown(kinds) & unmet, NAMED.get(kinds, ())
+            named = name.startswith(starts) and (item.paired or starts != EVERY_CALL)
+            if shown or named or (len(kinds) == 1 and not starts):
+                cells[kinds].append(name)
+                unmet -= shown
+    return cells

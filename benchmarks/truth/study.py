@@ -17,13 +17,18 @@ TRUTH_SUBJECTS = 500_000
 @lru_cache(1)
 def _whole(world):
     whole = generator.whole_histories(world, TRUTH_SUBJECTS, np.random.default_rng(0))
-    return whole.drop("unit", "noise", "frailty")
+    whole = whole.with_columns(pl.col(pl.String).cast(pl.Categorical), pl.col("id").set_sorted())
+    return whole.drop("unit", "noise", "frailty").rechunk()
+
+
+@lru_cache(3)
+def _part(world, where):
+    return _whole(world).filter(**dict(where)) if where else _whole(world)
 
 
 @cache
 def _count(world, count, arguments, where):
-    whole = _whole(world)
-    return count(whole.filter(**dict(where)) if where else whole, *arguments)
+    return count(_part(world, where), *arguments).cast({pl.Categorical: pl.String})
 
 
 class Study:
@@ -46,6 +51,7 @@ class Study:
         )
         self.times, self.waits = (design.origin + 3, design.origin + 10), (2, 5)
         self.s, self.tau = design.origin + 2, design.origin + 10
+        self.resamples = 199 if n < 10_000 else 39  # A large draw needs only a rough error.
         if design.icu_pace > 1:
             self.waits = tuple(wait / design.icu_pace for wait in self.waits)
 

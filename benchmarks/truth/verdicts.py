@@ -12,7 +12,7 @@ from scipy.special import betaincinv
 from polars_ms import DataError, EstimateWarning
 
 from .calls import CALLS
-from .excuses import assumption, is_apt, is_thin
+from .excuses import assumption, excuses_a_miss, is_apt, is_thin
 from .kinds import design_of
 from .study import TRUTH_SUBJECTS, Study
 
@@ -75,10 +75,11 @@ def _judge_draw(cell, design, study):
     noise = [text for text in said if not is_apt(text, cell.call, design)]
     if noise and row["errors"] <= ERRORS_MATERIAL:
         return replace(cell, verdict="wrong", detail=f"Needless warning: {noise[0]}"), True
-    if said:
-        return replace(cell, verdict="warned", detail=shown + (noise or said)[0]), False
+    warned = replace(cell, verdict="warned", detail=shown + (noise or said)[0]) if said else cell
+    if any(map(excuses_a_miss, said)):
+        return warned, False
     if errors <= ERRORS_OFF:
-        return cell, errors > ERRORS_SUSPECT
+        return warned, errors > ERRORS_SUSPECT
     if row["estimate"] is None and min(design.end) < np.inf:
         return replace(cell, verdict="refused", detail="Null, past the end of follow-up."), False
     if reason := assumption(cell.call, design):
@@ -100,6 +101,10 @@ def judge_large(kinds, names):
                 break
         cells.append(cell)
     return cells
+
+
+def judge_world(designs):
+    return [cell for kinds, names in designs.items() for cell in judge_large(kinds, names)]
 
 
 def _draws(cell, design, seeds, drawn_from=None):
@@ -138,6 +143,15 @@ def _interval(hits, draws):
     return low, np.nan_to_num(betaincinv(hits + 1, draws - hits, 0.9995), nan=1)
 
 
+def _cannot_be_off(low, high, least, most):
+    """Whether a coverage anywhere between these limits would pass, after the most draws."""
+    highest, lowest = (
+        _interval(low * MOST_DRAWS, MOST_DRAWS)[1],
+        _interval(high * MOST_DRAWS, MOST_DRAWS)[0],
+    )
+    return ((highest >= least) & (lowest <= most)).all()
+
+
 def judge_small(name, kinds, subjects, most_draws=MOST_DRAWS):
     """Coverage is over the draws that give limits. A miss that was warned of is no silent one."""
     cell, design, tables = Cell(name, kinds, subjects), design_of(kinds), []
@@ -158,7 +172,7 @@ def judge_small(name, kinds, subjects, most_draws=MOST_DRAWS):
         draws, hits, safe = counts.select("draws", "hits", "safe").cast(float).to_numpy().T
         low, high = _interval(hits, draws)
         narrow, wide = (high < least).any(), (low > most).any()
-        if narrow or wide or ((low > least) & (high < most)).all():
+        if narrow or wide or _cannot_be_off(low, high, least, most):
             break
     shares = 100 * (1 - hits / draws if is_test else hits / draws)
     span = f"{shares.min():.1f} to {shares.max():.1f}" if len(shares) else "never"

@@ -6,7 +6,7 @@ from dataclasses import replace
 import polars as pl
 import pytest
 from truth.calls import CALLS
-from truth.kinds import SMALL_STUDIES, design_of, large_cells
+from truth.kinds import EXCUSING, SMALL_STUDIES, design_of, large_cells, pairs_of_kinds
 from truth.verdicts import judge_large
 
 from polars_ms import CoxModel, EstimateWarning, MultiState
@@ -57,3 +57,10 @@ def test_a_cell_is_wrong_if_it_is_off_in_silence_or_warns_for_nothing(change, ve
     call = CALLS["occupation"]
     monkeypatch.setitem(CALLS, call.name, replace(call, read=lambda s: change(call.read(s))))
     assert [cell.verdict for cell in judge_large(HARD, [call.name])] == [verdict]
+
+
+@pytest.mark.parametrize("name", ["occupation", "prediction on the calendar", "weighted waits"])
+def test_a_paired_call_meets_every_pair_of_changes_that_it_suits(name):
+    designs = [set(kinds) for kinds, names in large_cells().items() if name in names]
+    for pair in filter(lambda pair: CALLS[name].suits(design_of(pair)), pairs_of_kinds()):
+        assert any(set(pair) <= kinds and not (kinds - set(pair)) & EXCUSING for kinds in designs)
