@@ -235,9 +235,12 @@ def test_censoring_after_the_period_is_of_no_account():
 
 
 def test_an_adjusted_test_warns_of_censoring_that_its_model_does_not_see():
-    data = cohort(20_000, heavier_in_one_group, means=FAR_APART)
+    data = cohort(20_000, lambda rng, g, z: rng.exponential(np.where(g, 60, 4)), means=FAR_APART)
+    options = {"group": "arm", "adjust": "g", "tau": 10}
     with warned("Censoring depends on 'g'"):
-        data.ms.length_of_stay_test("ward", group="arm", adjust="g", tau=10)
+        blind = data.ms.length_of_stay_test("ward", **options)
+    modelled = data.ms.length_of_stay_test("ward", censoring=BY_GROUP, **options)
+    assert abs(blind["estimate"] - modelled["estimate"])[0] > blind["se"][0] / 2
 
 
 def test_fine_and_gray_warn_of_a_group_that_is_censored_faster():
