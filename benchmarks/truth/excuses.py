@@ -2,7 +2,7 @@
 
 
 def _ends(design):
-    return min(*design.end, design.longest) < 99
+    return min(*design.end, design.longest) <= 10
 
 
 def _heavy_tail(design):

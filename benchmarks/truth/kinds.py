@@ -50,6 +50,7 @@ RARE_KINDS = {
     "heavy censoring": {"follow_up": 4.0},
     "one time off the days": {"nudged": True},
     "each followed briefly": {"longest": 6.0},
+    "follow-up ends late": {"end": (16, 16)},
     "rare state": {"icu_use": 0.01},
     "x drives entry and wait": {"moves": "one exit", "icu_ratio": 0.1},
     "arm speeds entry": {"arm_entry_ratio": 2.5},
@@ -76,6 +77,7 @@ NAMED = {
     ("whole days", "frailty", "returns"): EVERY_CALL,
     ("age scale", "each followed briefly"): EVERY_CALL,
     ("frailty", "returns", "censoring by arm"): EVERY_CALL,
+    ("follow-up ends late",): ("described", "median", "wait in", "exit"),
     ("rare state",): ("stay from", "arms stay alike from"),
     **{("confounding", "late visits differ", kind): WEIGHTED_WAITS for kind in (
         "censoring by arm", "censoring by state", "censoring by covariate", "whole days"
@@ -113,6 +115,7 @@ SMALL_STUDIES = [
         ("band of equal precision", 400, "whole days"),
         ("transitions by Titman", 400, "frailty + returns"),
         ("stay from a landmark", 400, "frailty", "rare state"),
+        ("stay from a landmark", 340, "plain"),  # Where a warning of skew stops being of use.
         ("stay by percentiles", 400, "whole days"),
         ("stay by bootstrap t", 100, "whole days"),
         ("visits", 400, "frailty + returns"),

@@ -1,5 +1,6 @@
 """Judging a cell: by one large draw, or by its coverage or level on many small ones."""
 
+import time
 import warnings
 import zlib
 from dataclasses import dataclass, replace
@@ -34,6 +35,7 @@ class Cell:
     subjects: int
     verdict: str = "right"
     detail: str = ""
+    seconds: float = 0.0
 
 
 def _seed(kinds, *more):
@@ -92,6 +94,7 @@ def judge_large(kinds, names):
     design = design_of(kinds)
     draw, cells = cache(lambda n: Study(design, n, _seed(kinds, n))), []
     for name in names:
+        started = time.process_time()
         for study in (draw(n * CALLS[name].scale) for n in (LARGE, LARGER)):
             try:
                 cell, doubtful = _judge_draw(Cell(name, kinds, study.n), design, study)
@@ -99,7 +102,7 @@ def judge_large(kinds, names):
                 cell, doubtful = Cell(name, kinds, study.n, "wrong", repr(error)), False
             if not doubtful:
                 break
-        cells.append(cell)
+        cells.append(replace(cell, seconds=time.process_time() - started))
     return cells
 
 
@@ -155,6 +158,7 @@ def _cannot_be_off(low, high, least, most):
 def judge_small(name, kinds, subjects, most_draws=MOST_DRAWS):
     """Coverage is over the draws that give limits. A miss that was warned of is no silent one."""
     cell, design, tables = Cell(name, kinds, subjects), design_of(kinds), []
+    started = time.process_time()
     for done in range(0, most_draws, FEWEST_DRAWS):
         more, is_test = _draws(cell, design, range(done, done + FEWEST_DRAWS))
         if not (tables := tables + more):
@@ -174,6 +178,7 @@ def judge_small(name, kinds, subjects, most_draws=MOST_DRAWS):
         narrow, wide = (high < least).any(), (low > most).any()
         if narrow or wide or _cannot_be_off(low, high, least, most):
             break
+    cell = replace(cell, seconds=time.process_time() - started)
     shares = 100 * (1 - hits / draws if is_test else hits / draws)
     span = f"{shares.min():.1f} to {shares.max():.1f}" if len(shares) else "never"
     detail = f"{'Rejects' if is_test else 'Covers'} {span}% in {len(tables):,} draws."

@@ -1,9 +1,8 @@
 """Checked stays as NumPy arrays, cut into jobs of one or more groups."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -17,30 +16,23 @@ from polars_ms.inference.settings import Inference
 from polars_ms.kernels.core.arrays import Floats, Ints, slices
 from polars_ms.kernels.core.histories import (
     MERGE_OVERVIEWS,
-    Beginnings,
     CensoringTerms,
     Histories,
     Overview,
-    Spells,
-    Tally,
 )
-from polars_ms.kernels.sample import Sample
 from polars_ms.options import Options
-from polars_ms.stays.at_risk.risk_sets import tally
 from polars_ms.stays.covariates import code_covariates
 from polars_ms.stays.entry_weights import warn_of_weights_from_entry
-from polars_ms.stays.groups import add_counts, number_study_groups
+from polars_ms.stays.groups import number_study_groups
 from polars_ms.stays.labels import warn_of_labels
 from polars_ms.stays.prepare import Stays
-from polars_ms.totals import Later, in_turn, later
-
-Counted = TypeVar("Counted", Tally, Beginnings)
+from polars_ms.totals import Later, later
 
 _PACK_ROWS = 2**16
 _FEWER_GROUPS = "Check that the column holds groups rather than ids, or pool small groups."
 
 
-def _codes(column: pl.Series) -> Ints:
+def as_codes(column: pl.Series) -> Ints:
     """Group numbers are never negative, so they can be read as signed without a copy."""
     return column.cast(pl.UInt32).to_numpy().view(np.int32)
 
@@ -64,7 +56,7 @@ class Study:
         self.groups = Groups(stays.groups, roles.keys)
         self.n_groups = len(stays.groups)
         limits.require_few(self.n_groups, limits.MAX_GROUPS, "groups", _FEWER_GROUPS)
-        self._group = _codes(rows["group"])
+        self._group = as_codes(rows["group"])
         self.bounds = np.searchsorted(self._group, np.arange(self.n_groups + 1, dtype=np.int32))
         self._sizes = stays.sizes.to_numpy()
         self._columns = {
@@ -83,7 +75,7 @@ class Study:
             limits.require_few(len(labels), limits.MAX_STRATA, "censoring strata", _FEWER_GROUPS)
             for name, item in roles.censoring_strata.items():
                 warn_of_labels(labels[name], item)
-            self._stratum, self._n_strata = _codes(numbers), len(labels)
+            self._stratum, self._n_strata = as_codes(numbers), len(labels)
         if roles.censoring_covariates:
             self._covariates = matrix(rows, code_covariates(rows, roles.censoring_covariates))
 
@@ -183,96 +175,3 @@ def _overview(
         last_entry=extreme(np.maximum, entry, -np.inf),
         last_seen=extreme(np.maximum, end, -np.inf),
     )
-
-
-class SpellTable:
-    """Spells and their tally, in order of group."""
-
-    def __init__(self, study: Study, spells: pl.DataFrame) -> None:
-        self._study = study
-        self._spells = Spells(
-            row=_codes(spells["place"]),
-            segment=_codes(spells["group"]),
-            **{name: spells[name].to_numpy() for name in ("state", "to", "enter", "leave")},
-            **{
-                name: spells[name].to_numpy()
-                for name in ("shift", "opens", "arm")
-                if name in spells
-            },
-        )
-        counts = later(partial(self._count, spells), in_turn(add_counts, _add_beginnings))
-        self._tally = counts.then(lambda both: _as_tally(both[0]))
-        self._begun = None
-        if self._may_cancel:
-            self._begun = counts.then(lambda both: _as_beginnings(both[1], study.stays))
-
-    @property
-    def _may_cancel(self) -> bool:
-        roles = self._study.stays.roles
-        modelled = self._study.options.censoring is not None and self._spells.shift is not None
-        return modelled and not (roles.censoring_strata or roles.censoring_covariates)
-
-    def _count(self, spells: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        keys = ["state", *["group"] * (self._study.n_groups > 1)]
-        if (has_weight := self._study.has_weight(spells["place"])) is not None:
-            spells, keys = spells.with_columns(has_weight=has_weight), [*keys, "has_weight"]
-        counts, begun = tally(spells.lazy(), keys), pl.LazyFrame()
-        if self._may_cancel:
-            first = self._study.stays.rows["first"].gather(spells["place"])
-            visits = spells.with_columns(first=first).lazy().filter("opens")
-            begun = _beginnings(visits if has_weight is None else visits.filter("has_weight"))
-        return counts.collect(), begun.collect()
-
-    def places(self, groups: slice) -> slice:
-        return _run_of(self._spells.segment, groups)
-
-    def sample(self, groups: slice, *, shared_clusters: bool = False) -> Sample:
-        """Some groups, with their rows and groups numbered from 0."""
-        histories = self._study.histories(groups, shared_clusters=shared_clusters)
-        spells = self._spells.take(self.places(groups))
-        if groups.start:
-            row = spells.row - int(self._study.bounds[groups.start])
-            spells = replace(spells, row=row, segment=spells.segment - groups.start)
-        begun = self._begun and self._begun.then(partial(_part_of, groups))
-        return Sample(histories, spells, self._tally.then(partial(_part_of, groups)), begun)
-
-
-def _beginnings(visits: pl.LazyFrame) -> pl.LazyFrame:
-    return visits.group_by("group", "state").agg(
-        pl.all("first"), earliest=pl.min("shift"), latest=pl.max("shift")
-    )
-
-
-def _add_beginnings(*tables: pl.DataFrame) -> pl.DataFrame:
-    if (both := pl.concat(tables)).is_empty():
-        return both
-    return both.group_by("group", "state").agg(
-        pl.all("first"), pl.min("earliest"), pl.max("latest")
-    )
-
-
-def _as_beginnings(table: pl.DataFrame, stays: Stays) -> Beginnings:
-    table = table.sort("group")
-    together = table["first"] & (table["latest"] - table["earliest"] <= stays.rounding.tolerance)
-    return Beginnings(_codes(table["group"]), table["state"].to_numpy(), together.to_numpy())
-
-
-def _as_tally(counts: pl.DataFrame) -> Tally:
-    # In order of time, the searches of a long grid stay in the cache.
-    counts = counts.sort(c for c in ("group", "time") if c in counts)
-    counts = counts if "group" in counts else counts.with_columns(group=0)
-    columns = (
-        counts[name].to_numpy()
-        for name in ("state", "to", "time", "n", "has_weight")
-        if name in counts
-    )
-    return Tally(_codes(counts["group"]), *columns)
-
-
-def _part_of(groups: slice, whole: Counted) -> Counted:
-    counts = whole.take(_run_of(whole.segment, groups))
-    return replace(counts, segment=counts.segment - groups.start) if groups.start else counts
-
-
-def _run_of(segment: Ints, groups: slice) -> slice:
-    return slice(*np.searchsorted(segment, np.array([groups.start, groups.stop], segment.dtype)))

@@ -9,7 +9,8 @@ import polars as pl
 
 from polars_ms.engine.columns import curve_columns, label_table
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study, packable
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study, packable
 from polars_ms.errors import Note
 from polars_ms.estimators.calendar.late_entry import late_entry_notes
 from polars_ms.estimators.calendar.process import (

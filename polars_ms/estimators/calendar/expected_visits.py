@@ -7,7 +7,8 @@ import polars as pl
 
 from polars_ms.engine.columns import curve_columns, label_table
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study, packable
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study, packable
 from polars_ms.estimators.calendar.late_entry import late_entry_notes
 from polars_ms.estimators.calendar.process import Process, Question, grid_from_start
 from polars_ms.estimators.waiting.stages import resolve

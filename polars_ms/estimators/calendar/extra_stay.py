@@ -11,7 +11,8 @@ from polars_ms import arguments
 from polars_ms.argument_types import State, States
 from polars_ms.engine.columns import ESTIMATE, FLOAT, TEXT, label_table
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study
 from polars_ms.errors import DataError, Note, listed, quoted
 from polars_ms.estimators.calendar.late_entry import late_entry_notes
 from polars_ms.estimators.calendar.process import all_absorbed

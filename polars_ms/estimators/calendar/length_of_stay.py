@@ -13,7 +13,8 @@ from polars_ms import arguments
 from polars_ms.argument_types import Method, State, States, Targets
 from polars_ms.engine.columns import COUNT, ESTIMATE, TEXT, label_table
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study
 from polars_ms.errors import Note
 from polars_ms.estimators.calendar.late_entry import late_entry_notes
 from polars_ms.estimators.calendar.process import (

@@ -5,7 +5,8 @@ import polars as pl
 
 from polars_ms.engine.columns import FLOAT, TEXT
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study
 from polars_ms.errors import Note
 from polars_ms.estimators.calendar.late_entry import has_late_entry, late_entry_notes
 from polars_ms.estimators.calendar.length_of_stay import Areas, Horizon

@@ -10,7 +10,8 @@ import polars as pl
 
 from polars_ms.engine.columns import COUNT, FLOAT, TEXT, label_table
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study
 from polars_ms.errors import Note
 from polars_ms.estimators.comparisons.cells import Cells, Comparison
 from polars_ms.estimators.waiting.cancelling import with_needed_weights

@@ -7,7 +7,8 @@ import polars as pl
 
 from polars_ms.engine.columns import FLOAT, TEXT, label_table
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study
 from polars_ms.errors import DataError, Note
 from polars_ms.inference.clusters import lone_clusters
 from polars_ms.inference.influence import require_affordable

@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from polars_ms.engine.columns import TEXT, Schema
-from polars_ms.engine.study import SpellTable, Study
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study
 from polars_ms.errors import DataError, Note, quoted
 from polars_ms.estimators.calendar.length_of_stay import Horizon
 from polars_ms.estimators.calendar.process import Process, find_spells

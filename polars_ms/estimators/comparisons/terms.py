@@ -131,7 +131,7 @@ class Design:
             levels = self.values[:, self.factor == factor]
             name = self.names[int(np.argmax(self.factor == factor))].partition("[")[0]
             yield Division(name, np.where(levels.any(axis=1), levels.argmax(axis=1) + 1, 0))
-        for term in np.flatnonzero(self.factor < 0):
+        for term in np.flatnonzero(self.factor < 0).tolist():
             yield Division(self.names[term], bands(self.values[:, term]))
 
     def _absent(self) -> tuple[Bools, Bools]:

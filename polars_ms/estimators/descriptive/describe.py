@@ -1,6 +1,7 @@
 """A first look at a study: the visits to each state, and the quartiles of their lengths."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -8,7 +9,8 @@ import polars as pl
 from polars_ms.codes import CENSORED
 from polars_ms.engine.columns import COUNT, FLOAT, TEXT
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study
 from polars_ms.estimators.waiting.cancelling import with_needed_weights
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
 from polars_ms.estimators.waiting.stages import Stage, exit_curves
@@ -65,9 +67,8 @@ def _describe(stages: Sequence[Stage], sample: Sample, how: Inference, runner: R
     def of(place: int) -> Result:
         stage, cdf, end = stages[place], curve_sets[place].curves, curve_sets[place].end
         counts = later(lambda: _count(stage.select(sample)))
-        doubts = branch(
-            lambda: short_follow_up_notes(weights, stage, sample, sums=cdf.risk_sums[0])
-        )
+        check = partial(short_follow_up_notes, weights, stage, sample, sums=cdf.risk_sums[0])
+        doubts = branch(partial(check, percentile=shares[-1], mean_to=0))
         values, waits = cdf.values(weights)[:, 0], np.full((len(shares), len(groups)), np.nan)
         for group in np.flatnonzero(np.isfinite(end)).tolist():
             span = cdf.grid.span(group)

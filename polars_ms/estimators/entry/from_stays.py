@@ -12,7 +12,8 @@ from polars_ms.argument_types import EntryMethod, States
 from polars_ms.codes import SPLIT
 from polars_ms.engine.columns import curve_columns, label_table
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study
 from polars_ms.errors import DataError, Note, listed
 from polars_ms.estimators.calendar.late_entry import late_entry_notes
 from polars_ms.estimators.calendar.process import grid_from_start

@@ -12,7 +12,8 @@ from polars_ms.argument_types import Columns
 from polars_ms.arguments import several
 from polars_ms.engine.columns import FLOAT, TEXT, Schema, curve_columns, label_table
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study, matrix
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study, matrix
 from polars_ms.errors import DataError, Note, counted, listed, quoted
 from polars_ms.estimators.comparisons.log_rank import independent_visits
 from polars_ms.estimators.waiting.cancelling import weights_cancel

@@ -8,7 +8,8 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from polars_ms.engine.study import SpellTable, Study, packable
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study, packable
 from polars_ms.errors import Note, quoted
 from polars_ms.inference.report import CurveSet
 from polars_ms.inference.results import Result

@@ -10,7 +10,8 @@ import polars as pl
 
 from polars_ms.engine.columns import ESTIMATE, FLOAT, TEXT
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study
 from polars_ms.errors import Note, counted
 from polars_ms.estimators.waiting.cancelling import with_needed_weights
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes

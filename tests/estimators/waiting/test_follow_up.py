@@ -190,3 +190,10 @@ def test_late_visits_that_end_before_follow_up_does_draw_no_warning():
     with silent_on(SHORT):
         found = data.ms.waiting_time_cdf("ill", times=25)
     close(found["estimate"], [np.mean(dead - ill <= 25)])
+
+
+def test_describe_judges_follow_up_at_the_quartile_that_it_reports():
+    data = study(3000)
+    with pytest.warns(EstimateWarning, match=SHORT) as caught:
+        table = data.ms.describe(1, censoring=None)
+    assert f"a wait of {table['q75'][0]:.4g}," in str(caught[0].message)

@@ -8,7 +8,8 @@ import polars as pl
 
 from polars_ms.codes import CENSORED
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study
 from polars_ms.errors import Note
 from polars_ms.estimators.calendar.length_of_stay import Areas
 from polars_ms.estimators.calendar.short_follow_up import short_kind_notes

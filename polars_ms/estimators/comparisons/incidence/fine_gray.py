@@ -10,7 +10,8 @@ import polars as pl
 from polars_ms.codes import CENSORED
 from polars_ms.engine.columns import TEXT, label_table
 from polars_ms.engine.plan import estimate
-from polars_ms.engine.study import SpellTable, Study
+from polars_ms.engine.spell_table import SpellTable
+from polars_ms.engine.study import Study
 from polars_ms.errors import Note, counted, quoted
 from polars_ms.estimators.comparisons.incidence.exits import Exit, ExitSets, find_exits
 from polars_ms.estimators.comparisons.terms import (
