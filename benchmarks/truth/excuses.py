@@ -31,7 +31,6 @@ APT = {
     "nobody in the fit, or fewer than": lambda call, d: "empty ward" in call,
     "One stay has a censoring weight": lambda call, d: d.icu_ratio < 1,  # Waits outlast follow-up.
     "are so uneven": lambda call, d: _heavy_tail(d),
-    "is followed only to": lambda call, d: d.end[0] != d.end[1],
     "first stay ends as follow-up begins": lambda call, d: d.instant and d.origin,
     "is also entered again": lambda call, d: d.returns and d.origin,
     "runs to 0 or infinity": lambda call, d: _thin_term(d) and d.eventless != "a",

@@ -17,7 +17,7 @@ from polars_ms.inference.resampling.bootstrap import Bootstrap, failure_notes
 from polars_ms.inference.results import Arrays, Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
-from polars_ms.kernels.censoring.ended_strata import ended_strata_notes
+from polars_ms.kernels.censoring.shortfall import shortfall_notes
 from polars_ms.kernels.censoring.weights import Weighting, Weights
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, rows_of
 from polars_ms.kernels.core.counts import Record
@@ -25,7 +25,7 @@ from polars_ms.kernels.core.grid import Grid
 from polars_ms.kernels.curves import Curves
 from polars_ms.kernels.risk_sets.extremes import extreme_weight_notes
 from polars_ms.limits import require_few_rows
-from polars_ms.totals import branch, each
+from polars_ms.totals import branch, each, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,15 +156,14 @@ def report_curves(
     extremes = branch(
         lambda: each(lambda item: extreme_weight_notes(weights, item.risk_sums[0], until), curves)
     )
-    on_calendar = curves[0].risk_sums[0].spells.shift is None
-    ended = branch(partial(ended_strata_notes, weights, until if on_calendar else np.inf))
+    short = branch(lambda: shortfall_notes(weights, until + _last_origin(curves)))
     estimates = each(
         lambda view: rows_of(view.curve_set.curves.values(weights)[:, :, 0], view.needed), views
     )
     readings = Readings(weighting, curves, [view.needed for view in views])
     bootstrap = Bootstrap.of(readings, weighting, size_of(curves), how.seed, runner)
     errors = _errors(weights, views, estimates, how, bootstrap, result.notes)
-    result.notes += [note for notes in extremes.get() for note in notes] + ended.get()
+    result.notes += [note for notes in extremes.get() for note in notes] + short.get()
     bands = _bands(views, estimates, errors, how, bootstrap, len(histories.weight), result.notes)
     for view, estimate, error in zip(views, estimates, errors, strict=True):
         known = view.known(weights)
@@ -195,6 +194,12 @@ def report_curves(
             keys: Arrays = {"group": view.segment, "label": np.array(label), "time": view.time}
             result.parts.append(keys | columns)
     return result
+
+
+def _last_origin(curves: Sequence[Curves]) -> float:
+    """The latest time on the calendar at which the curves' clock starts."""
+    shifts = [item.risk_sums[0].spells.shift for item in curves]
+    return total(lambda: max((x.max(initial=0) for x in shifts if x is not None), default=0), max)
 
 
 def _blank_points(view: _View, columns: Arrays, known: Bools, how: Inference) -> list[Note]:

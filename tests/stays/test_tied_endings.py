@@ -82,3 +82,11 @@ def test_a_row_of_no_length_is_taken_at_its_word_with_a_warning():
     for source in (table.lazy().ms, polars_ms.partitioned([table[:8], table[8:]])):
         with warned("In 9 of the 9 entries to 'dead', 'ICU' ties with absorption"):
             assert icu_deaths(source.from_intervals(then="dead").collect().ms.from_stays()) == 9
+
+
+def test_a_state_that_all_pass_through_at_once_does_not_hide_tied_deaths():
+    table = admissions(20, 40, survivors=60)
+    arrivals = table.select("id", time=0, state=pl.lit("emergency"))
+    log = pl.concat([arrivals, as_log(table)], how="vertical_relaxed")
+    with warned("In 20 of the 40 entries to 'dead', 'ward' ties with absorption"):
+        log.ms.from_events(absorbing=["dead", "home"])

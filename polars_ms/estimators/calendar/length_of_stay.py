@@ -33,7 +33,7 @@ from polars_ms.inference.resampling.bootstrap import Bootstrap, failure_notes
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference, Interval
 from polars_ms.inference.tasks import Runner
-from polars_ms.kernels.censoring.ended_strata import ended_strata_notes
+from polars_ms.kernels.censoring.shortfall import shortfall_notes
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.core.arrays import Floats, Ints
 from polars_ms.kernels.curves import SmoothCurves
@@ -183,7 +183,7 @@ def _lengths(
 ) -> Result:
     areas, n = Areas(horizon, graph, sample), rule.resamples(how)
     weights, notes = areas.observed(1 + n)
-    ended = branch(partial(ended_strata_notes, weights, horizon.tau))
+    short = branch(partial(shortfall_notes, weights, horizon.tau))
     estimates = areas.sums.values(weights)[:, :, 0]
     se: Floats = np.full_like(estimates, np.nan)
     sizes = counted.get()
@@ -210,7 +210,7 @@ def _lengths(
         lone, lone_notes = lone_clusters(sample.histories)
         table[1:, lone] = np.nan
         notes += lone_notes
-    notes += ended.get()
+    notes += short.get()
     utilities = (0.0, *(horizon.utilities or (1.0,)))
     low, high = min(utilities) * horizon.span, max(utilities) * horizon.span
     table[2:] = table[2:].clip(low, high)

@@ -15,8 +15,8 @@ from polars_ms.errors import DataError, Note, listed, quoted
 from polars_ms.inference.intervals import critical_value, normal_p_value
 from polars_ms.inference.resampling.bootstrap import failure_notes
 from polars_ms.inference.results import Arrays
-from polars_ms.kernels.censoring.unmodelled import Division
 from polars_ms.kernels.comparisons.short_follow_up import bands
+from polars_ms.kernels.comparisons.unmodelled_censoring import Division
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, ratio
 from polars_ms.kernels.core.least_squares import generalised_inverse, standardise
 from polars_ms.limits import require_few
@@ -130,9 +130,9 @@ class Design:
         for factor in np.unique(self.factor[self.factor >= 0]):
             levels = self.values[:, self.factor == factor]
             name = self.names[int(np.argmax(self.factor == factor))].partition("[")[0]
-            yield Division(name, np.where(levels.any(axis=1), levels.argmax(axis=1) + 1, 0))
+            yield Division([name], np.where(levels.any(axis=1), levels.argmax(axis=1) + 1, 0))
         for term in np.flatnonzero(self.factor < 0).tolist():
-            yield Division(self.names[term], bands(self.values[:, term]))
+            yield Division([self.names[term]], bands(self.values[:, term]))
 
     def _absent(self) -> tuple[Bools, Bools]:
         """(1 + terms,): those left out for want of a level, and those that are not shown. Without

@@ -41,6 +41,8 @@ from polars_ms.stays.inspections import StateTree, check_inspections, select_ins
 from polars_ms.stays.labels import warn_of_labels
 
 _WIDEST_SPAN = 150  # In units of the inspection times' spread.
+_TAIL = 0.05  # Of the inspections. Beyond it there are always gaps, and limits are wide.
+_MATERIAL_MOVE = 0.05  # Of a chance, across a gap.
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,6 +233,7 @@ def _estimate(
     time = np.tile(times, len(labels))
     late = (time > grid[-1] * (1 + 1e-12)) & (time < np.inf)
     results[:, late | (time < max(grid[0] - bandwidth, 0))] = np.nan
+    notes += _gap_notes(estimator, table, grid, times, bandwidth)
     if grid[-1] - grid[0] > _WIDEST_SPAN * scale:
         text = (
             f"Inspection times run from {grid[0]:g} to {grid[-1]:g}, far beyond most of them, so "
@@ -241,6 +244,29 @@ def _estimate(
     columns = {"group": np.array(0), "label": np.repeat(labels, len(times)), "time": time}
     columns |= dict(zip(ESTIMATE, results, strict=True))
     return Result([columns | {"bandwidth": np.array(bandwidth)}], notes)
+
+
+def _gap_notes(
+    estimator: _Estimator, table: Floats, grid: Floats, times: Floats, bandwidth: float
+) -> list[Note]:
+    """Between scheduled inspections a curve keeps the value of the nearer one, with its limits."""
+    occupied, seen = estimator.occupied, table.sum(axis=(1, 2))
+    edges, before = grid[occupied], seen.cumsum()[:-1] / seen.sum()
+    asked = np.searchsorted(times, edges[1:] - bandwidth)
+    asked -= np.searchsorted(times, edges[:-1] + bandwidth, side="right")
+    gaps = np.flatnonzero((asked > 0) & (np.minimum(before, 1 - before) >= _TAIL))
+    if not len(gaps):
+        return []
+    ends = replace(estimator, position=1.0 * occupied[np.append(gaps, gaps + 1)])
+    moves = np.abs(np.diff(ends(table).reshape(-1, 2, len(gaps)), axis=1))
+    if not len(gaps := gaps[(moves > _MATERIAL_MOVE).any(axis=(0, 1))]):
+        return []
+    text = (
+        f"Nobody is inspected between about {edges[gaps[0]]:.3g} and {edges[gaps[0] + 1]:.3g}, "
+        "while a curve moves a long way. In such gaps its values are guesses, which the limits do "
+        "not show. Ask for times= at which subjects were inspected."
+    )
+    return [Note("gap", text)]
 
 
 def _uncertainty(

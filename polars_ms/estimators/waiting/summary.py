@@ -29,7 +29,7 @@ from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.small_samples import t_critical_values, unevenness, weight_moments
 from polars_ms.inference.tasks import Runner
-from polars_ms.kernels.censoring.ended_strata import ended_strata_notes
+from polars_ms.kernels.censoring.shortfall import shortfall_notes
 from polars_ms.kernels.censoring.weights import CensoringWeights, Weighting, Weights
 from polars_ms.kernels.core.arrays import Floats, ratio
 from polars_ms.kernels.curves import SmoothCurves
@@ -170,8 +170,8 @@ def _summarise(
         columns = dict(zip([*ESTIMATE, "tau"], table, strict=True))
         return Result([{"group": np.array(0), "label": label, **columns}], notes)
 
-    ended = branch(partial(ended_strata_notes, weights, np.inf))
-    return Result.joined([*each(summarise, range(len(stages))), Result(notes=ended.get())])
+    short = branch(partial(shortfall_notes, weights, np.inf))
+    return Result.joined([*each(summarise, range(len(stages))), Result(notes=short.get())])
 
 
 def _estimate(

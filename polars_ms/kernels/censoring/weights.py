@@ -32,7 +32,6 @@ from polars_ms.kernels.core.arrays import (
     Floats,
     Ints,
     distinct_keys,
-    number_keys,
     places_among,
     ratio,
     rows_of,
@@ -154,8 +153,6 @@ class CensoringModel(Weighting):
             partial(_classes, keys, self.censored, histories.stop), _join_classes
         )
         self.row_class, self.class_group = places_among(classes, keys), classes // per_group
-        # The classes of one group and stratum share a number.
-        self.class_stratum = number_keys(classes // (terms.n_states if by_state else 1))[1]
         # Moves come before censoring, so a row outlives the censoring times in [start, stop).
         self.lo = self.grid.before(self.row_class, histories.start)
         self.hi = self.grid.before(self.row_class, histories.stop)
@@ -206,6 +203,12 @@ class CensoringWeights(Weights, ABC):
     @abstractmethod
     def log_at(self, rows: Ints, counts: Ints, slots: Ints) -> Floats:
         """-log K of rows[i] in each of its counts[i] slots."""
+
+    def log_before(self, rows: Ints, time: Floats) -> Floats:
+        """(rows,): -log K of each row just before its own time, or at the nearer end of the row."""
+        model = self.model
+        slots = model.locate(model.row_class[rows], time).clip(model.lo[rows], model.hi[rows])
+        return self.log_at(rows, np.ones_like(slots), slots)[:, 0]
 
     def inverse(self, log_weights: Floats) -> Floats:
         """1 / K, capped."""

@@ -11,7 +11,7 @@ and its pull on each fit. The last two vanish only where both models are right.
 import numpy as np
 
 from polars_ms.kernels.comparisons.propensity import Propensities
-from polars_ms.kernels.core.arrays import Bools, Floats, ratio
+from polars_ms.kernels.core.arrays import Bools, Floats, Ints, ratio, sum_by
 
 
 def adjusted_means(model: Propensities, outcome: Floats) -> tuple[Floats, Floats]:
@@ -32,16 +32,22 @@ def adjusted_means(model: Propensities, outcome: Floats) -> tuple[Floats, Floats
     return means, influence
 
 
-def variance_lost(model: Propensities, among: Bools, reference: int) -> Floats:
+def variance_lost(
+    model: Propensities, stratum: Ints, covariates: Floats, among: Bools, reference: int
+) -> Floats:
     """(arms,): the share of its variance that a robust error of each arm's difference would miss,
-    if the regressions had only the subjects `among`. Each residual loses its leverage."""
-    mix, sums = model.share @ model.design, np.empty((2, len(model.sizes)))
+    if the subjects `among` stood for the others of their arm, by a regression on the censoring
+    model's terms. Each residual loses its leverage."""
+    size, sums = int(stratum.max()) + 1, np.empty((2, len(model.sizes)))
+    mix = sum_by(stratum, model.share, size)
     for arm, member in enumerate(model.member & among):
-        design, share = model.design[member], model.share[member]
-        solved = (
-            share[:, None] * design @ np.linalg.pinv((design.T * share) @ design, hermitian=True)
-        )
-        squares, leverage = (solved @ mix) ** 2, np.einsum("it,it->i", solved, design)
-        sums[:, arm] = squares @ leverage, squares.sum()
+        own, share, values = stratum[member], model.share[member], covariates[member]
+        part = ratio(share, sum_by(own, share, size)[own])
+        means = sum_by(own, part[:, None] * values, size)
+        values = values - means[own]
+        weighted = share[:, None] * values
+        solved = weighted @ np.linalg.pinv(weighted.T @ values, hermitian=True)
+        squares = (part * mix[own] + solved @ (model.share @ covariates - mix @ means)) ** 2
+        sums[:, arm] = squares @ (part + np.einsum("it,it->i", solved, values)), squares.sum()
     lost, whole = sums + sums[:, [reference]]
-    return ratio(lost, whole, 1.0) * (np.arange(len(lost)) != reference)
+    return np.asarray(ratio(lost, whole, 1.0) * (np.arange(len(lost)) != reference))

@@ -16,7 +16,7 @@ _LARGE_SHARE = 0.25  # Below this, the default limits make up for it.
 # Of Kish's effective number to the true one. Below it most samples miss the largest weights, and
 # limits cover about 90% however large the study.
 _LEAST_WORTH = 0.25
-_REMEDY = "Inspect .ms.censoring_weights(), or cap them with Censoring(max_weight=...)."
+_REMEDY = "Ask for earlier times, or see where they grow, with .ms.censoring_weights()."
 
 
 def extreme_weight_notes(weights: Weights, sums: RiskSums, until: float = np.inf) -> list[Note]:
@@ -64,14 +64,11 @@ def _extremes(weights: CensoringWeights, sums: RiskSums, until: float) -> tuple[
 
 def _last_read(weights: CensoringWeights, sums: RiskSums, which: Ints, until: float) -> Floats:
     """Some spells' censoring weights at their last jump that is read, or 0 if they have none."""
-    weighting, spells, found = weights.model, sums.spells, np.zeros(len(which))
+    spells, found = sums.spells, np.zeros(len(which))
     limit = np.full(len(which), until + weights.histories.tolerance)
     last = np.minimum(sums.grid.through(spells.segment[which], limit), sums.hi[which])
     read = last > sums.lo[which]
     rows, time = spells.row[which[read]], sums.grid.time[last[read]]
     time = time if spells.shift is None else time + spells.shift[which[read]]
-    slots = weighting.locate(weighting.row_class[rows], time)
-    slots = slots.clip(weighting.lo[rows], weighting.hi[rows])
-    logs = weights.log_at(rows, np.ones_like(slots), slots)[:, 0]
-    found[read] = weights.inverse(logs.clip(max=_MOST_LOG))
+    found[read] = weights.inverse(weights.log_before(rows, time).clip(max=_MOST_LOG))
     return found

@@ -108,7 +108,8 @@ def _moves(log: pl.DataFrame) -> pl.LazyFrame:
         log.lazy()
         .select(
             ending=pl.when(ENDS).then(name),
-            passed=pl.when(instant).then(name.shift()),
+            left=name.shift(),
+            instant=instant,
             moves=~FIRST & ~MARKER & ~ENDS.shift() & (STATE != STATE.shift()),
         )
         .filter("moves")

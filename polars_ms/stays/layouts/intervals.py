@@ -273,11 +273,8 @@ def _linked(
     absorbs = is_named(pl.col("to"), rows.schema["state"], final)
     instant = (_START == _STOP) & ~(absorbs & pl.col("first"))
     moves = rows.lazy().drop_nulls("to")
-    warn_of_ties(
-        moves.select(ending=pl.when(absorbs).then("to"), passed=pl.when(instant).then(_STATE)).cast(
-            pl.String
-        )
-    )
+    ending = pl.when(absorbs).then("to").cast(pl.String)
+    warn_of_ties(moves.select(left=_STATE.cast(pl.String), instant=instant, ending=ending))
     origin = pl.col("origin") if "origin" in rows else None
     levels = rows.schema["state"]
     assert isinstance(levels, pl.Enum)

@@ -8,28 +8,42 @@ from polars_ms.stays.layouts.log import TIED_SHARE
 from polars_ms.totals import later
 
 _MANY_TIES = 5
+_MANY_EXITS = 50
 _TIMES_USUAL = 5
 
 
 def warn_of_ties(moves: pl.LazyFrame) -> None:
-    """A row for each move. `ending` is the state entered, if it absorbs, and `passed` is the state
-    left, if it was held for no time."""
-    counts = moves.group_by("ending", "passed").agg(n=pl.len().cast(pl.Int64))
+    """A row for each move: the state `left`, whether that was held for no time (`instant`), and
+    the `ending` entered, if it absorbs."""
+    counts = moves.group_by("left", "instant", "ending").agg(n=pl.len().cast(pl.Int64))
     later(counts.collect, add_counts).then(_warn)
 
 
 def _warn(moves: pl.DataFrame) -> None:
-    tied = pl.col("n").filter(pl.col("passed").is_not_null()).sum()
-    counts = moves.group_by("ending").agg(
-        pl.col("passed").drop_nulls().sort(), pl.sum("n"), tied=tied
+    n, tied = pl.sum("n"), pl.col("n").filter("instant").sum()
+    endings = (
+        moves.drop_nulls("ending")
+        .group_by("ending")
+        .agg(passed=pl.col("left").filter("instant").sort(), n=n, ties=tied, share=tied / n)
+        .filter(pl.col("share") > TIED_SHARE, pl.col("ties") >= _MANY_TIES)
     )
-    share = pl.col("tied") / pl.col("n")
-    # Where times are coarse, other moves tie too, and these are no surprise.
-    usual = share.filter(pl.col("ending").is_null()).sum()
-    odd = counts.filter(share > TIED_SHARE + _TIMES_USUAL * usual, pl.col("tied") >= _MANY_TIES)
-    for ending, passed, n, ties in odd.sort(share, "ending").tail(1).rows():
-        warn(
-            f"In {ties:,} of the {n:,} entries to {quoted(ending)}, {listed(passed)} ties with "
-            "absorption, and was entered for no time. If those rows only say that the stay before "
-            "them ended, remove them."
-        )
+    for ending, passed, entries, ties, share in endings.sort("share", "ending").reverse().rows():
+        if share > TIED_SHARE + _TIMES_USUAL * _usual_share(moves, ending, passed):
+            warn(
+                f"In {ties:,} of the {entries:,} entries to {quoted(ending)}, {listed(passed)} "
+                "ties with absorption, and was entered for no time. If those rows only say that "
+                "the stay before them ended, remove them."
+            )
+            return
+
+
+def _usual_share(moves: pl.DataFrame, ending: str, passed: list[str]) -> float:
+    """Where times are coarse, other moves tie too: those between states in general, and the other
+    exits of the states passed. Either alone may tie for a reason of its own."""
+    share = pl.col("n").filter("instant").sum() / pl.sum("n")
+    onward = moves.filter(pl.col("ending").is_null())
+    own = moves.filter(pl.col("left").is_in(passed), pl.col("ending").ne_missing(ending))
+    shares = [onward.select(share).item() if len(onward) else 0.0]
+    if own["n"].sum() >= _MANY_EXITS:
+        shares.append(own.select(share).item())
+    return float(min(shares))

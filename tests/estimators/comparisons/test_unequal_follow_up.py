@@ -181,22 +181,45 @@ POOLED = {
 
 
 @strict
+@pytest.mark.parametrize("model", [BY_GROUP, Censoring(covariates="g")])
 @pytest.mark.parametrize("call", POOLED.values(), ids=POOLED)
-def test_an_estimate_for_all_warns_once_a_censoring_stratum_has_ended(call):
+def test_an_estimate_for_all_warns_once_a_kind_is_no_longer_followed(call, model):
+    """Half are of that kind, and exp(-5 / 11) of them are still there at 5."""
     data = cohort(1000, one_group_ends_at_5).with_columns(pl.col("stop").ceil())
-    parts = partitioned([data[:400], data[400:]])
-    for source in (data, parts):
-        with warned("A censoring stratum is followed only to 5"):
-            call(source.ms, 20, censoring=BY_GROUP).lazy().collect()
-    call(data.ms, 5, censoring=BY_GROUP)
-    call(cohort(1000, heavier_in_one_group).ms, 20, censoring=BY_GROUP)
+    for source in (data, partitioned([data[:400], data[400:]]))[: 1 + (model is BY_GROUP)]:
+        with warned(r"nobody is still followed who could stand for 3\d% of the subjects"):
+            call(source.ms, 20, censoring=model).lazy().collect()
+    call(data.ms, 5, censoring=model)
+    data = cohort(1000, heavier_in_one_group).with_columns(pl.col("stop").ceil())
+    call(data.ms, 20, censoring=model)
 
 
-def test_so_do_waiting_times():
+@strict
+def test_so_do_waiting_times_that_are_read_that_late():
     ms = cohort(1000, one_group_ends_at_5).ms
     for call in (ms.waiting_time_cdf, ms.waiting_time_summary):
-        with warned("A censoring stratum is followed only to 5"):
+        with warned("who could stand for"):
             call(censoring=BY_GROUP)
+    ms.waiting_time_cdf(censoring=BY_GROUP, times=4)
+
+
+def with_a_straggler(state):
+    late = pl.DataFrame({"id": [-1], "stop": 30.0, "g": 1, "from_state": state, "start": 0.0})
+    return pl.concat([cohort(1000, one_group_ends_at_5), late], how="diagonal_relaxed")
+
+
+def test_one_who_is_followed_on_in_another_state_stands_for_nobody_here():
+    with warned("who could stand for 3"):
+        with_a_straggler("ICU").ms.state_occupation(times=20, censoring=BY_GROUP)
+
+
+@strict
+def test_a_cap_does_not_hide_that_one_subject_stood_for_many():
+    ms = with_a_straggler("ward").ms
+    with warned("One stay has a censoring weight"):
+        ms.state_occupation(times=20, censoring=BY_GROUP)
+    with warned("capped weights leave nobody to stand for 3.*raise max_weight"):
+        ms.state_occupation(times=20, censoring=Censoring(strata="g", max_weight=10))
 
 
 def heavier_with_z(rng, g, z):
@@ -243,6 +266,33 @@ def test_an_adjusted_test_warns_of_censoring_that_its_model_does_not_see():
     assert abs(blind["estimate"] - modelled["estimate"])[0] > blind["se"][0] / 2
 
 
+def test_censoring_that_depends_a_little_on_each_of_many_covariates_is_found():
+    rng, names = np.random.default_rng(0), list("abcdefhi")
+    values = rng.normal(size=(3000, len(names)))
+    score = values.sum(axis=1) / len(names) ** 0.5
+    time, end = rng.exponential(6 * np.exp(score)), rng.exponential(10 * np.exp(-score))
+    data = pl.DataFrame(values, names).with_columns(
+        id=np.arange(3000), from_state=pl.lit("ward"), start=0.0, stop=np.minimum(time, end)
+    )
+    data = data.with_columns(to_state=pl.when(pl.Series(time < end)).then(pl.lit("home")))
+    with warned("Censoring depends on 'a', 'b', 'c', 'd', 'e' and 3 more"):
+        data.ms.length_of_stay_regression("ward", names, tau=8)
+
+
+def test_censoring_that_goes_opposite_ways_in_the_arms_is_found():
+    data = cohort(20_000, lambda rng, g, z: np.inf, means=FAR_APART).with_columns(
+        arm=pl.col("z") > 0
+    )
+    scale = np.where(data["arm"] == (data["g"] == 1), 60, 4)
+    end = pl.Series(np.random.default_rng(1).exponential(scale))
+    data = data.with_columns(
+        to_state=pl.when(pl.col("stop") < end).then("to_state"), stop=pl.min_horizontal("stop", end)
+    )
+    for how in ({"adjust": "g"}, {"adjust": "id", "strata": "g"}):
+        with warned("Censoring depends on 'g'"):
+            data.ms.length_of_stay_test("ward", group="arm", tau=10, **how)
+
+
 def test_fine_and_gray_warn_of_a_group_that_is_censored_faster():
     data = cohort(20_000, heavier_in_one_group)
     exit_ = pl.when(pl.col("z") > 0).then(pl.lit("dead")).otherwise("to_state")
@@ -255,7 +305,14 @@ def test_fine_and_gray_warn_of_a_group_that_is_censored_faster():
         data.ms.incidence_regression("ward", "g", to="dead", censoring=BY_GROUP)
 
 
-@pytest.mark.parametrize("how", [{"strata": "g"}, {"adjust": "g"}])
+@pytest.mark.parametrize(
+    "how",
+    [
+        {"strata": "g"},
+        {"adjust": "g", "censoring": BY_GROUP},
+        {"adjust": "g", "censoring": Censoring(covariates="g")},
+    ],
+)
 def test_a_test_warns_where_few_of_a_kind_are_followed_through(how):
     """Of 30 in each cell, 8 are left by tau. That costs an eighth of the variance, not a 30th."""
     data = cohort(2000, lambda rng, g, z: np.inf).group_by("g", "arm").head(30).sort("id")
@@ -267,3 +324,9 @@ def test_a_test_warns_where_few_of_a_kind_are_followed_through(how):
         cut.ms.length_of_stay_test("ward", group="arm", tau=5, **how)
     with silent_on("followed to tau"):
         data.ms.length_of_stay_test("ward", group="arm", tau=5, **how)
+
+
+def test_terms_that_censoring_is_not_modelled_on_do_not_thin_out_the_followed():
+    data = cohort(200, at_random).with_columns(site=(pl.col("id") % 4).cast(pl.String))
+    with silent_on("followed to tau"):
+        data.ms.length_of_stay_test("ward", group="arm", tau=10, adjust=["g", "z", "site"])

@@ -1,7 +1,7 @@
 """The doubly robust difference in length of stay."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -45,6 +45,7 @@ from polars_ms.kernels.comparisons.doubly_robust import adjusted_means, variance
 from polars_ms.kernels.comparisons.propensity import Propensities
 from polars_ms.kernels.core.arrays import Floats, Ints
 from polars_ms.kernels.core.histories import Histories
+from polars_ms.kernels.core.least_squares import standardise
 from polars_ms.kernels.sample import Sample
 from polars_ms.options import Options
 from polars_ms.stays.columns import Roles
@@ -267,8 +268,14 @@ def _follow_up_notes(arms: _Arms, histories: Histories, tau: float) -> list[Note
     followed = ~np.isin(arms.members, histories.subject[lost], kind="table")
     if followed.all():
         return []
-    losses = (variance_lost(arms.model, x, arms.reference) for x in (followed, followed | True))
-    return few_followed_notes(*losses)
+    rows, terms = np.flatnonzero(histories.first)[arms.members], histories.censoring
+    stratum, covariates = np.zeros(len(rows), np.intp), np.zeros((len(rows), 1))
+    if terms is not None and terms.stratum is not None:
+        stratum = terms.stratum[rows].astype(np.intp)
+    if terms is not None and terms.covariates is not None:
+        covariates = standardise(terms.covariates[rows])[0]
+    lose = partial(variance_lost, arms.model, stratum, covariates, reference=arms.reference)
+    return few_followed_notes(lose(followed), lose(followed | True))
 
 
 def _size_notes(smallest: int, terms: int, how: Inference) -> list[Note]:

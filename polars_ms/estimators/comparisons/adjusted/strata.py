@@ -54,7 +54,8 @@ def strata_as_terms(
     )
     if stratum.filter(kept).n_unique() == 1:
         return stays, {}
-    return stays, {STRATUM: Field(pl.col(STRATUM), STRATUM, names, "strata")}
+    called = ", ".join(item.name for item in strata.values())
+    return stays, {STRATUM: Field(pl.col(STRATUM), called, names, "strata")}
 
 
 def _complete(

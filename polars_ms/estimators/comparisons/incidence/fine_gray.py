@@ -12,7 +12,7 @@ from polars_ms.engine.columns import TEXT, label_table
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.spell_table import SpellTable
 from polars_ms.engine.study import Study
-from polars_ms.errors import Note, counted, quoted
+from polars_ms.errors import Note, counted, listed
 from polars_ms.estimators.comparisons.incidence.exits import Exit, ExitSets, find_exits
 from polars_ms.estimators.comparisons.terms import (
     COEFFICIENT,
@@ -35,13 +35,13 @@ from polars_ms.inference.resampling.bootstrap import Bootstrap
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
-from polars_ms.kernels.censoring.unmodelled import censored_apart
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.comparisons.exit_rates import ExitRates
 from polars_ms.kernels.comparisons.fine_gray import FineGray
 from polars_ms.kernels.comparisons.late_entry import alike_in_entry
 from polars_ms.kernels.comparisons.newton import Peak
 from polars_ms.kernels.comparisons.short_follow_up import FollowUp, bands
+from polars_ms.kernels.comparisons.unmodelled_censoring import censored_apart
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, number_keys
 from polars_ms.kernels.core.grid import Grid
 from polars_ms.kernels.risk_sets.extremes import extreme_weight_notes
@@ -154,7 +154,8 @@ def _regress(
     if "entry_time" not in design.names:
         notes += short_follow_up_notes(weights, stage, sample)
     lone, lone_notes = lone_clusters(histories)
-    apart = censored_apart(histories, spells.row, np.arange(len(spells.row)), design.divisions())
+    every = np.arange(len(spells.row))
+    apart = censored_apart(histories, spells.row, every, design.divisions(), design.values)
     estimates, se = np.full((2, len(exits), len(design.names)), np.nan)
     for row, item in enumerate(exits):
         wanted, entry = item.ends(spells.to), np.zeros_like(ending)
@@ -176,7 +177,7 @@ def _regress(
             cause = (
                 _ENDS_EARLY
                 if ending.any() or not apart
-                else f"censoring depends on {quoted(apart.name)}"
+                else f"censoring depends on {listed(apart.names)}"
             )
             notes += _follow_up_notes(stage, cause, finer, weights, peak)
         estimates[row] = ratios.shown(peak.place, peak)

@@ -23,7 +23,7 @@ from polars_ms.estimators.cox.prediction.leaning import Leaning, judged, leaning
 from polars_ms.estimators.cox.prediction.new_rows import Rows, find_inputs, warn_of_idle_wait
 from polars_ms.inference.results import Result
 from polars_ms.inference.tasks import Runner
-from polars_ms.kernels.censoring.weights import CensoringModel, CensoringWeights, Weighting, Weights
+from polars_ms.kernels.censoring.weights import CensoringWeights, Weights
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, even_slices, ratio
 from polars_ms.kernels.core.histories import Histories
 from polars_ms.kernels.sample import weighting_for
@@ -80,7 +80,7 @@ def _first_rows(fit: Fitted, stays: Stays, fields: Mapping[str, Field]) -> Rows:
     return Rows.of(fit, table, fields)
 
 
-def _seen_at(weights: Weights, weighting: Weighting, time: float) -> tuple[Ints, Floats]:
+def _seen_at(weights: Weights, time: float) -> tuple[Ints, Floats]:
     """Each subject's state at a time, and weight there, which is 0 if the state is not known.
 
     Moves come before censoring, so one who is censored at that very time is still seen.
@@ -93,10 +93,8 @@ def _seen_at(weights: Weights, weighting: Weighting, time: float) -> tuple[Ints,
     absorbed = (to >= 0) & (stop <= time + histories.tolerance)
     seen = (begun > 0) & (absorbed | (stop >= time - histories.tolerance))
     weight = weights.sampling(rows)[:, 0] * seen
-    if isinstance(weights, CensoringWeights) and isinstance(weighting, CensoringModel):
-        slots = weighting.locate(weighting.row_class[rows], np.minimum(stop, time))
-        slots = slots.clip(weighting.lo[rows], weighting.hi[rows])
-        weight *= weights.inverse(weights.log_at(rows, np.ones_like(slots), slots))[:, 0]
+    if isinstance(weights, CensoringWeights):
+        weight *= weights.inverse(weights.log_before(rows, np.minimum(stop, time)))
     return np.where(absorbed, to, histories.state[rows]), weight
 
 
@@ -145,7 +143,7 @@ def _score(
     weights = weighting.observed()
 
     def seen(time: float) -> tuple[Ints, Floats]:
-        state, weight = _seen_at(weights, weighting, time)
+        state, weight = _seen_at(weights, time)
         return codes[state], weight
 
     errors, doubtful, leans = _errors(Forecaster(fit), rows, times, seen)
