@@ -25,10 +25,11 @@ class Call:
     read: Callable
     suits: Callable
     paired: bool  # It meets pairs of changes too. Resampling, and near copies of others, do not.
-    scale: int  # Its large draws have this many times the usual subjects.
+    scale: float  # Its large draws have this many times the usual subjects.
 
 
 CALLS = {}
+COSTLY = 0.5  # The scale of calls that take seconds, and grow with the square of the subjects.
 
 
 def call(method, suits=lambda design: True, *, paired=True, scale=1, **variants):
@@ -174,7 +175,7 @@ def weight_of_the_dead(s):
     return chances(weighted_means(people, "dead", "time"), s.true(count.entries, "dead", (np.inf,)))
 
 
-@call("waiting_time_regression", in_the_ICU={"state": "ICU"})
+@call("waiting_time_regression", scale=COSTLY, in_the_ICU={"state": "ICU"})
 @call("waiting_time_regression", first_is_known, paired=False, on_the_ward={"state": "ward"})
 def additive_model(s, state):
     options, waits = stage(s, state)
@@ -182,7 +183,7 @@ def additive_model(s, state):
     return chances(curves, s.true(count.additive_terms, state, waits))
 
 
-@call("waiting_time_regression_test", paired=False)
+@call("waiting_time_regression_test", paired=False, scale=COSTLY)
 def additive_test(s):
     covariates, idle = terms(s)
     covariates, idle = ([name for name in own if name != "noise"] for own in (covariates, idle))
@@ -223,7 +224,7 @@ def gray(s, state):
     return true_nulls(tests.drop_nulls("to_state").filter(pl.col("df") > 0))
 
 
-@call("incidence_regression", from_the_ICU={"state": "ICU"})
+@call("incidence_regression", scale=COSTLY, from_the_ICU={"state": "ICU"})
 @call("incidence_regression", first_is_known, from_the_ward={"state": "ward"})
 def fine_and_gray(s, state):
     design, (covariates, idle) = s.design, terms(s)

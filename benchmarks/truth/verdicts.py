@@ -95,7 +95,7 @@ def judge_large(kinds, names):
     draw, cells = cache(lambda n: Study(design, n, _seed(kinds, n))), []
     for name in names:
         started = time.process_time()
-        for study in (draw(n * CALLS[name].scale) for n in (LARGE, LARGER)):
+        for study in (draw(int(n * CALLS[name].scale)) for n in (LARGE, LARGER)):
             try:
                 cell, doubtful = _judge_draw(Cell(name, kinds, study.n), design, study)
             except Exception as error:

@@ -90,3 +90,18 @@ def test_a_state_that_all_pass_through_at_once_does_not_hide_tied_deaths():
     log = pl.concat([arrivals, as_log(table)], how="vertical_relaxed")
     with warned("In 20 of the 40 entries to 'dead', 'ward' ties with absorption"):
         log.ms.from_events(absorbing=["dead", "home"])
+
+
+def test_a_tie_that_rounding_error_has_broken_is_still_a_tie():
+    table = admissions(10, 20, survivors=20).with_columns(
+        icu_out=0.3, out=pl.when(pl.col("out") == 2).then(0.1 + 0.2).otherwise(5)
+    )
+    with warned("In 10 of the 20 entries to 'dead', 'ward' ties with absorption"):
+        as_log(table).ms.from_events(absorbing=["dead", "home"])
+    with warned("'ward' ties with absorption"):
+        table.ms.from_wide(**WIDE)
+    assert icu_deaths(table.ms.from_wide(**WIDE, composite="ward")) == 10
+    rows = [(id, *row) for id in range(9) for row in [("ward", 0.0, 0.3), ("ICU", 0.3, 0.1 + 0.2)]]
+    table = pl.DataFrame(rows, ["id", "state", "start", "stop"], orient="row")
+    with warned("In 9 of the 9 entries to 'dead', 'ICU' ties with absorption"):
+        table.ms.from_intervals(then="dead")

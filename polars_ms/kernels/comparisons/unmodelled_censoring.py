@@ -70,7 +70,8 @@ def _best_sum(group: Ints, terms: Floats, seen: Floats, due: Floats) -> tuple[fl
             values -= due[own] @ values / expected
             information, excess = (values.T * due[own]) @ values, (seen - due)[own] @ values
             slopes, _, rank, _ = np.linalg.lstsq(information, excess, rcond=1e-9)
-            statistic, df, score[own] = statistic + excess @ slopes, df + int(rank), values @ slopes
+            statistic, df = statistic + float(excess @ slopes), df + int(rank)
+            score[own] = values @ slopes
     return statistic, df, score
 
 

@@ -35,6 +35,7 @@ from polars_ms.stays.layouts.subjects import Subjects
 from polars_ms.stays.layouts.ties import warn_of_ties
 from polars_ms.stays.states import is_blank, state_text
 from polars_ms.stays.times.clock import TimeColumns, Timing
+from polars_ms.stays.times.rounding import slack
 from polars_ms.totals import branch
 
 
@@ -103,7 +104,7 @@ def _warn_of_open_stays(log: pl.DataFrame, endings: Endings, seen: list[str]) ->
 def _moves(log: pl.DataFrame) -> pl.LazyFrame:
     name = state_text(STATE, log.schema["state"])
     # A history that ends as it begins was moved out of no earlier state.
-    instant = (TIME == TIME.shift()) & ~(ENDS & FIRST.shift())
+    instant = (TIME - TIME.shift() <= slack(log, ["time"])) & ~(ENDS & FIRST.shift())
     return (
         log.lazy()
         .select(

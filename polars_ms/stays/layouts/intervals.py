@@ -271,7 +271,7 @@ def _linked(
     if rows.select(dropped.any()).item():
         rows = rows.filter(~dropped)
     absorbs = is_named(pl.col("to"), rows.schema["state"], final)
-    instant = (_START == _STOP) & ~(absorbs & pl.col("first"))
+    instant = (_STOP - _START <= slack(rows, ["start", "stop"])) & ~(absorbs & pl.col("first"))
     moves = rows.lazy().drop_nulls("to")
     ending = pl.when(absorbs).then("to").cast(pl.String)
     warn_of_ties(moves.select(left=_STATE.cast(pl.String), instant=instant, ending=ending))

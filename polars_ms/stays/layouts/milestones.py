@@ -19,6 +19,7 @@ from polars_ms.stays.layouts.log import FIRST, STATE, TIME, Endings, order_log, 
 from polars_ms.stays.layouts.subjects import Subjects
 from polars_ms.stays.states import MAX_STATES, state_name, state_names, state_text
 from polars_ms.stays.times.clock import Clock
+from polars_ms.stays.times.rounding import slack
 from polars_ms.totals import total
 
 
@@ -82,6 +83,11 @@ class Milestones:
         times = [self.entered(name) for name in self.endings.absorbing]
         return pl.min_horizontal(times) if times else pl.lit(None)
 
+    def _tied(self, rows: pl.DataFrame, names: Sequence[str]) -> list[pl.Expr]:
+        """Whether each event happened at absorption, but for rounding error."""
+        near = slack(rows, [self.column(name) for name in self.names]) if names else 0
+        return [(self.entered(name) - self.absorbed).abs() <= near for name in names]
+
     def warn_of_ties(self, rows: pl.DataFrame, share: float) -> None:
         """A time that also counts absorption, as a time out does, moves deaths to the next state.
 
@@ -90,7 +96,7 @@ class Milestones:
         names = [name for name in self.transient if name not in self.composite]
         if not names or not self.endings.absorbing:
             return
-        ties = [self.entered(name) == self.absorbed for name in names]
+        ties = self._tied(rows, names)
         weight = pl.col("count").cast(pl.Float64) if "count" in rows else pl.lit(1)
 
         def count(*kinds: pl.Expr) -> tuple[float, ...]:
@@ -133,10 +139,11 @@ class Milestones:
         report(rows, pl.col("initial").is_null(), "The initial state is null. Fill it in.")
         kept = ["row", *subjects.names, "end", *["origin"] * clock.has_origin]
         parts = [rows.select(*kept, time=zero, state="initial", opens=True)]
+        absorptions = dict(zip(self.composite, self._tied(rows, self.composite), strict=True))
         for name in self.names:
             time = self.entered(name)
-            if name in self.composite:
-                time = pl.when(time.ne_missing(self.absorbed)).then(time)
+            if name in absorptions:
+                time = pl.when(absorptions[name]).then(None).otherwise(time)
             parts.append(rows.select(*kept, time=time, state=pl.lit(name), opens=False))
         log = pl.concat(parts, how="vertical_relaxed").filter(TIME.is_not_null())
         log = order_log(log, subjects, self.endings, clock)

@@ -258,8 +258,8 @@ def _results(
     if skewed:
         notes.append(skew_note(skewed, whole_test=True))
     if how.variance is not None:
-        notes += lone_notes + _size_notes(int(arms.sizes.min()), terms, how)
-        notes += _follow_up_notes(arms, histories, test.horizon.tau)
+        small = _size_notes(int(arms.sizes.min()), terms, how)
+        notes += lone_notes + (small or _follow_up_notes(arms, histories, test.horizon.tau))
     return table, notes
 
 
@@ -269,7 +269,8 @@ def _follow_up_notes(arms: _Arms, histories: Histories, tau: float) -> list[Note
     if followed.all():
         return []
     rows, terms = np.flatnonzero(histories.first)[arms.members], histories.censoring
-    stratum, covariates = np.zeros(len(rows), np.intp), np.zeros((len(rows), 1))
+    stratum: Ints = np.zeros(len(rows), np.intp)
+    covariates: Floats = np.zeros((len(rows), 1))
     if terms is not None and terms.stratum is not None:
         stratum = terms.stratum[rows].astype(np.intp)
     if terms is not None and terms.covariates is not None:
