@@ -224,7 +224,7 @@ def gray(s, state):
     return true_nulls(tests.drop_nulls("to_state").filter(pl.col("df") > 0))
 
 
-@call("incidence_regression", scale=COSTLY, from_the_ICU={"state": "ICU"})
+@call("incidence_regression", from_the_ICU={"state": "ICU"})
 @call("incidence_regression", first_is_known, from_the_ward={"state": "ward"})
 def fine_and_gray(s, state):
     design, (covariates, idle) = s.design, terms(s)

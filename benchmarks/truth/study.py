@@ -38,17 +38,17 @@ class Study:
         self._drawn_from = drawn_from or design
         self.units = {"weights": "w"} if design.weighted else {}
         self.units |= {"cluster": "unit"} if design.units else {}
-        depends = "arm" if design.end[0] != design.end[1] and not design.censoring else None
-        depends = design.censoring or depends
-        model = Censoring(strata=depends) if depends in ("arm", "x") else depends
+        strata = {design.censoring, "arm" if design.end[0] != design.end[1] else None}
+        strata = sorted(strata & {"arm", "x"})
+        model = Censoring(strata=strata) if strata else design.censoring
         self.calendar = self.units | ({"censoring": model} if model else {})
         self.waited = {"waited": "start" if design.origin else "waited"}
         self.waited = self.waited if design.enters_late else {}
         self.waiting = self.calendar | self.waited
         # A test fits its censoring model within each group.
-        self.compared = (self.units if depends == "arm" else self.calendar) | (
-            {"strata": "x"} if design.confounded else {}
-        )
+        within = {"state": "state", "x": Censoring(strata="x")}.get(design.censoring)
+        self.compared = self.units | ({"censoring": within} if within else {})
+        self.compared |= {"strata": "x"} if design.confounded else {}
         self.times, self.waits = (design.origin + 3, design.origin + 10), (2, 5)
         self.s, self.tau = design.origin + 2, design.origin + 10
         self.resamples = 199 if n < 10_000 else 39  # A large draw needs only a rough error.

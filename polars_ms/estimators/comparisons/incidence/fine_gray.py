@@ -228,7 +228,8 @@ def _by_kind(sums: RiskSums, kind: Ints) -> RiskSums:
     if not kind.any():
         return sums
     kinds, column = number_keys(kind)
-    summands = replace(sums.summands, width=len(kinds), column=column)
+    allowed = sums.summands.exact_terms / len(kinds)  # The kinds share the cost.
+    summands = replace(sums.summands, width=len(kinds), column=column, exact_terms=allowed)
     return RiskSums(sums.weighting, sums.grid, sums.spells, summands, (sums.lo, sums.hi))
 
 
