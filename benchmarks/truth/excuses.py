@@ -7,9 +7,10 @@ def _ends(design):
 
 def _heavy_tail(design):
     """Whether the variance of the censoring weights is infinite, as it is where some are censored
-    faster than they leave."""
-    slow = design.returns or design.frailty or design.icu_pace < 1
-    return design.follow_up < 15 or design.censoring == "x" or (design.censoring and slow)
+    faster than they leave. Heavy censoring has the rate 1 / 6, and x leaves the ICU at 0.15."""
+    slow = design.frailty or (design.icu_pace <= 1 and design.moves != "one exit")
+    brief = design.follow_up < 15 or design.longest < 15
+    return brief or design.censoring == "x" or (design.censoring and slow)
 
 
 def _thin_term(design):
@@ -19,6 +20,7 @@ def _thin_term(design):
 # Words of a warning, and whether the call and design have what it asks the user to attend to.
 APT = {
     "begin early enough": lambda call, d: _ends(d),
+    "too briefly for their late visits": lambda call, d: d.end[0] != d.end[1],
     "end of follow-up": lambda call, d: _ends(d),
     "past the longest wait": lambda call, d: _ends(d),
     "who could stand for": lambda call, d: _ends(d),

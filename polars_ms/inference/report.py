@@ -25,7 +25,7 @@ from polars_ms.kernels.core.grid import Grid
 from polars_ms.kernels.curves import Curves
 from polars_ms.kernels.risk_sets.extremes import extreme_weight_notes
 from polars_ms.limits import require_few_rows
-from polars_ms.totals import branch, each, total
+from polars_ms.totals import branch, each
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +156,9 @@ def report_curves(
     extremes = branch(
         lambda: each(lambda item: extreme_weight_notes(weights, item.risk_sums[0], until), curves)
     )
-    short = branch(lambda: shortfall_notes(weights, until + _last_origin(curves)))
+    short = branch(
+        partial(shortfall_notes, weights, until, *(c.risk_sums[0].spells for c in curves))
+    )
     estimates = each(
         lambda view: rows_of(view.curve_set.curves.values(weights)[:, :, 0], view.needed), views
     )
@@ -194,12 +196,6 @@ def report_curves(
             keys: Arrays = {"group": view.segment, "label": np.array(label), "time": view.time}
             result.parts.append(keys | columns)
     return result
-
-
-def _last_origin(curves: Sequence[Curves]) -> float:
-    """The latest time on the calendar at which the curves' clock starts."""
-    shifts = [item.risk_sums[0].spells.shift for item in curves]
-    return total(lambda: max((x.max(initial=0) for x in shifts if x is not None), default=0), max)
 
 
 def _blank_points(view: _View, columns: Arrays, known: Bools, how: Inference) -> list[Note]:

@@ -8,6 +8,8 @@ import pytest
 from polars.testing import assert_frame_equal
 from support import refused, stays, strict, warned
 
+from polars_ms import EstimateWarning
+
 pytestmark = strict
 DEAD = {"id": None, "initial": "well", "states": {"dead": ("t", "d")}, "absorbing": "dead"}
 
@@ -135,8 +137,9 @@ def test_a_death_known_by_its_date_moves_up_to_the_last_record():
     for layout, options in [(events.ms.from_events, {}), (wide.ms.from_wide, named)]:
         with warned("left out.*tolerance=1"):
             assert layout(absorbing="dead", **options)["to_state"].to_list() == ["dead"]
-        with warned("moved up.*tolerance="):
+        with pytest.warns(EstimateWarning) as caught:  # A wide table also tells of the tie.
             result = layout(absorbing="dead", tolerance=1, **options)
+        assert "moved up to the last record" in str(caught[-1].message)
         assert [row[1:5] for row in result.rows()] == [("ward", "ICU", 0, 2), ("ICU", "dead", 2, 2)]
         with warned("left out"):
             assert len(layout(absorbing="dead", tolerance=0.5, **options)) == 1

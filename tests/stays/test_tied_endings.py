@@ -105,3 +105,13 @@ def test_a_tie_that_rounding_error_has_broken_is_still_a_tie():
     table = pl.DataFrame(rows, ["id", "state", "start", "stop"], orient="row")
     with warned("In 9 of the 9 entries to 'dead', 'ICU' ties with absorption"):
         table.ms.from_intervals(then="dead")
+
+
+def test_a_death_that_the_tolerance_moves_up_ties_with_the_time_out():
+    table = admissions(10, 20, survivors=20).with_columns(icu_out=2.6)
+    with pytest.warns(polars_ms.EstimateWarning) as caught:
+        assert icu_deaths(table.ms.from_wide(**WIDE, tolerance=1)) == 0
+    assert any("'ward' ties with absorption" in str(item.message) for item in caught)
+    with warned("moved up"):
+        stays = table.ms.from_wide(**WIDE, tolerance=1, composite="ward")
+    assert stays.filter(from_state="ICU", to_state="dead")["stop"].to_list() == [2.6] * 10

@@ -27,6 +27,7 @@ from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.calendar.extra_stay import ExtraStay
 from polars_ms.kernels.calendar.occupation import Occupation, Start
+from polars_ms.kernels.censoring.shortfall import shortfall_notes
 from polars_ms.kernels.core.counts import follow_up, move_grid
 from polars_ms.kernels.risk_sets.extremes import extreme_weight_notes
 from polars_ms.kernels.sample import Sample, weighting_for
@@ -135,7 +136,7 @@ def _extra(
     weights = weighting.observed()
     estimates, se = kernel.values(weights)[:, 0], np.full(len(states), np.nan)
     notes = weights.notes() + extreme_weight_notes(weights, curves.sums, horizon)
-    notes += late_entry_notes(sample, graph.names, horizon)
+    notes += late_entry_notes(sample, graph.names, horizon) + shortfall_notes(weights, horizon)
     if how.variance is not None:
         lone, lone_notes = lone_clusters(histories)
         notes += lone_notes

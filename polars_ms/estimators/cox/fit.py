@@ -13,6 +13,7 @@ from polars_ms.engine.study import Study
 from polars_ms.errors import DataError, Note
 from polars_ms.estimators.cox.formula import Formula
 from polars_ms.estimators.cox.terms import Layout, find_layout
+from polars_ms.estimators.waiting.follow_up import unseen_visit_notes
 from polars_ms.inference.influence import require_affordable
 from polars_ms.inference.tasks import Runner, checkpoint
 from polars_ms.kernels.censoring.weights import CensoringModel
@@ -198,18 +199,24 @@ class GroupFit:
         checkpoint()
         own = [np.array(self.data.layout.edges[number].places, np.intp) for number in members]
         places, chosen = np.unique(np.concatenate(own)), [transitions[n] for n in members]
-        extreme = [note for notes in each(self._weight_notes, chosen) for note in notes]
+        doubts = each(lambda number: self._weight_notes(number, transitions[number]), members)
+        extreme = [note for notes in doubts for note in notes]
         likelihood = Likelihood(
             chosen, [np.searchsorted(places, p) for p in own], self.data.penalty
         )
         return places, likelihood.maximise(), extreme
 
-    def _weight_notes(self, transition: Transition) -> list[Note]:
+    def _weight_notes(self, number: int, transition: Transition) -> list[Note]:
         if not transition.censored:
             return []
         sums = transition.weighted_sums(transition.design.columns[:, :1])
         require_affordable(self.weighting, sums.cost, _TYPICAL_EVALUATIONS)
-        return extreme_weight_notes(self.weights, sums)
+        notes, layout = extreme_weight_notes(self.weights, sums), self.data.layout
+        names = [layout.terms[term].name for term in layout.edges[number].terms]
+        if names and "entry_time" not in names:
+            ends = sums.spells.to == layout.edges[number].target
+            notes += unseen_visit_notes(self.weights, sums.spells, ends)
+        return notes
 
     def transitions(self, runner: Runner) -> dict[int, Transition]:
         states = list(self.data.spells)

@@ -20,6 +20,7 @@ from polars_ms.inference.report import require_affordable_curves
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
+from polars_ms.kernels.censoring.shortfall import shortfall_notes
 from polars_ms.kernels.core.arrays import Ints
 from polars_ms.kernels.sample import Sample, weighting_for
 from polars_ms.kernels.waiting.quantiles import quantiles
@@ -76,6 +77,7 @@ def _describe(stages: Sequence[Stage], sample: Sample, how: Inference, runner: R
         waits[np.isinf(waits)] = np.nan
         columns = dict(zip([*_COUNTS, *_QUARTILES], [*counts.get(), *waits], strict=True))
         part = {"group": groups, "label": np.array(stage.labels[0]), **columns}
-        return Result([part], doubts.get() + truncation_notes(stage, sample))
+        short = shortfall_notes(weights, np.nan_to_num(waits).max(), cdf.risk_sums[0].spells)
+        return Result([part], short + doubts.get() + truncation_notes(stage, sample))
 
     return Result.joined([*each(of, range(len(stages))), Result(notes=weights.notes())])

@@ -41,7 +41,7 @@ from polars_ms.stays.inspections import StateTree, check_inspections, select_ins
 from polars_ms.stays.labels import warn_of_labels
 
 _WIDEST_SPAN = 150  # In units of the inspection times' spread.
-_TAIL = 0.05  # Of the inspections. Beyond it there are always gaps, and limits are wide.
+_WIDE_GAP = 0.2  # Of the span.
 _MATERIAL_MOVE = 0.05  # Of a chance, across a gap.
 
 
@@ -233,7 +233,7 @@ def _estimate(
     time = np.tile(times, len(labels))
     late = (time > grid[-1] * (1 + 1e-12)) & (time < np.inf)
     results[:, late | (time < max(grid[0] - bandwidth, 0))] = np.nan
-    notes += _gap_notes(estimator, table, grid, times, bandwidth)
+    notes += _gap_notes(estimator, table, np.bincount(bins), grid, times, bandwidth)
     if grid[-1] - grid[0] > _WIDEST_SPAN * scale:
         text = (
             f"Inspection times run from {grid[0]:g} to {grid[-1]:g}, far beyond most of them, so "
@@ -247,19 +247,22 @@ def _estimate(
 
 
 def _gap_notes(
-    estimator: _Estimator, table: Floats, grid: Floats, times: Floats, bandwidth: float
+    estimator: _Estimator, table: Floats, seen: Ints, grid: Floats, times: Floats, bandwidth: float
 ) -> list[Note]:
     """Between scheduled inspections a curve keeps the value of the nearer one, with its limits."""
-    occupied, seen = estimator.occupied, table.sum(axis=(1, 2))
-    edges, before = grid[occupied], seen.cumsum()[:-1] / seen.sum()
+    occupied, edges = estimator.occupied, grid[estimator.occupied]
     asked = np.searchsorted(times, edges[1:] - bandwidth)
     asked -= np.searchsorted(times, edges[:-1] + bandwidth, side="right")
-    gaps = np.flatnonzero((asked > 0) & (np.minimum(before, 1 - before) >= _TAIL))
-    if not len(gaps):
+    if times is grid:  # Rounded times make a whole curve a staircase, which misleads nobody.
+        asked *= np.diff(edges) > _WIDE_GAP * np.ptp(grid)
+    if not len(gaps := np.flatnonzero(asked > 0)):
         return []
-    ends = replace(estimator, position=1.0 * occupied[np.append(gaps, gaps + 1)])
-    moves = np.abs(np.diff(ends(table).reshape(-1, 2, len(gaps)), axis=1))
-    if not len(gaps := gaps[(moves > _MATERIAL_MOVE).any(axis=(0, 1))]):
+    ends = np.append(gaps, gaps + 1)
+    values = replace(estimator, position=1.0 * occupied[ends])(table).reshape(-1, 2, len(gaps))
+    near = ((np.abs(edges[ends, None] - edges) <= 2 * bandwidth) @ seen).reshape(2, -1).min(axis=0)
+    # A guess can be off by half the move, and limits reach up to 1 / sqrt(n) for n who are near.
+    moved = np.abs(values[:, 1] - values[:, 0]) > np.maximum(_MATERIAL_MOVE, 2 / np.sqrt(near))
+    if not len(gaps := gaps[moved.any(axis=0)]):
         return []
     text = (
         f"Nobody is inspected between about {edges[gaps[0]]:.3g} and {edges[gaps[0] + 1]:.3g}, "

@@ -1,6 +1,7 @@
 """Follow-up that is too short: the share of visits that can be seen out, and the warning."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from statistics import NormalDist
 
@@ -17,11 +18,13 @@ from polars_ms.estimators.waiting.visit_groups import VisitGroups
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
+from polars_ms.kernels.censoring.shortfall import shortfall_notes
 from polars_ms.kernels.censoring.weights import Weighting, Weights
 from polars_ms.kernels.core.arrays import Bools, Floats, ratio
 from polars_ms.kernels.core.counts import follow_up as longest_waits
 from polars_ms.kernels.core.counts import move_grid
 from polars_ms.kernels.core.grid import Grid
+from polars_ms.kernels.core.histories import Spells
 from polars_ms.kernels.risk_sets.sums import RiskSums, Summands
 from polars_ms.kernels.sample import Sample, weighting_for
 from polars_ms.kernels.waiting.follow_up import STEPS, Entries, entry_trend
@@ -157,6 +160,23 @@ def short_follow_up_notes(
         )
         for group in np.flatnonzero(clear & (1 - likely > _SHORT) & (bias > _MATERIAL))
     ]
+
+
+def unseen_visit_notes(weights: Weights, spells: Spells, ends: Bools) -> list[Note]:
+    """For a model of one group's waits, and of the exit that `ends` some of them. Where one kind of
+    subject is seen only in early visits, its term takes up what sets those apart."""
+    if spells.shift is None or not shortfall_notes(weights, np.inf):
+        return []
+    spells = replace(spells, segment=np.zeros_like(spells.segment))
+    grid = total(partial(Grid, spells.segment[ends], spells.leave[ends], 1), Grid.joined)
+    sums = RiskSums(Weighting(weights.histories), grid, spells, Summands())
+    trend = entry_trend(sums, ends - 1, 1)
+    z = abs(ratio(trend.score, np.sqrt(trend.variance)).item())
+    text = (
+        "Some kinds of subject are followed too briefly for their late visits to be seen, and late "
+        "visits differ from early ones. That biases their terms. Add the covariate 'entry_time'."
+    )
+    return [Note("unseen visits", text)] if z > NormalDist().inv_cdf(1 - _FALSE_ALARMS / 2) else []
 
 
 def _percentile(grid: Grid, hazard: Floats, share: float) -> Floats:

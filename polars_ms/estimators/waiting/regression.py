@@ -17,7 +17,7 @@ from polars_ms.engine.study import Study, matrix
 from polars_ms.errors import DataError, Note, counted, listed, quoted
 from polars_ms.estimators.comparisons.log_rank import independent_visits
 from polars_ms.estimators.waiting.cancelling import weights_cancel
-from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
+from polars_ms.estimators.waiting.follow_up import short_follow_up_notes, unseen_visit_notes
 from polars_ms.estimators.waiting.stages import Stage, exit_counts, resolve, whole_stages
 from polars_ms.estimators.waiting.truncation import truncation_notes
 from polars_ms.estimators.waiting.visit_groups import VisitGroups
@@ -320,6 +320,9 @@ def _test(data: _Data, how: Inference, runner: Runner) -> Result:
         assert isinstance(kernel, AdditiveRegression)
         notes += weights.notes() + extreme_weight_notes(weights, kernel.sums)
         notes += _follow_up_notes(data, weights, None)
+        if not data.adjusts_for_entry:
+            spells = data.sample.spells
+            notes += unseen_visit_notes(weights, spells, data.stage.series(spells.to) >= 0)
         emphasis = kernel.test_weights(weights)
         # The sum of weights * dB is, by parts, a weighted sum of the curve itself.
         factors = -np.diff(emphasis, axis=0, append=0)

@@ -164,14 +164,14 @@ def _summarise(
             table[:4] = _estimate(summary, weights, stage, how, runner, notes)
             table[4, -1] = summary.tau
             read = max(summary.tau, *table[0, :-1], 0)
+            notes += shortfall_notes(weights, read, summary.cdf.risk_sums[0].spells)
             notes += doubts.get() + truncation_notes(stage, sample, read)
         table[np.isinf(table)] = np.nan
         label = stage.labels[0] * n_rows + np.arange(n_rows)
         columns = dict(zip([*ESTIMATE, "tau"], table, strict=True))
         return Result([{"group": np.array(0), "label": label, **columns}], notes)
 
-    short = branch(partial(shortfall_notes, weights, np.inf))
-    return Result.joined([*each(summarise, range(len(stages))), Result(notes=short.get())])
+    return Result.joined(each(summarise, range(len(stages))))
 
 
 def _estimate(

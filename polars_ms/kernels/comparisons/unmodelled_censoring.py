@@ -14,6 +14,7 @@ from polars_ms.kernels.core.histories import CensoringTerms, Histories
 from polars_ms.kernels.core.least_squares import standardise
 
 _FALSE_ALARMS = 0.002  # Over all covariates.
+_DAMPING = 3  # Censorings added to each variance, since a rare level's count is far from normal.
 
 
 class Division(NamedTuple):
@@ -58,7 +59,7 @@ def _log_rank(group: Ints, kind: Ints, seen: Floats, due: Floats) -> tuple[float
     cell = group * shape[1] + kind
     seen, due = (sum_by(cell, x, shape[0] * shape[1]).reshape(shape) for x in (seen, due))
     df = np.count_nonzero(due) - np.count_nonzero(due.any(axis=1))
-    return float(ratio((seen - due) ** 2, due).sum()), int(df)
+    return float(((seen - due) ** 2 / (due + _DAMPING)).sum()), int(df)
 
 
 def _best_sum(group: Ints, terms: Floats, seen: Floats, due: Floats) -> tuple[float, int, Floats]:
@@ -69,8 +70,9 @@ def _best_sum(group: Ints, terms: Floats, seen: Floats, due: Floats) -> tuple[fl
             values = standardise(terms[own])[0]
             values -= due[own] @ values / expected
             information, excess = (values.T * due[own]) @ values, (seen - due)[own] @ values
-            slopes, _, rank, _ = np.linalg.lstsq(information, excess, rcond=1e-9)
-            statistic, df = statistic + float(excess @ slopes), df + int(rank)
+            slopes = np.linalg.lstsq(information + _DAMPING * np.eye(len(excess)), excess)[0]
+            statistic += float(excess @ slopes)
+            df += int(np.count_nonzero(information.diagonal() > 1e-9))
             score[own] = values @ slopes
     return statistic, df, score
 

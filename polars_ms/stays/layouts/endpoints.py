@@ -157,6 +157,7 @@ def _build(
     clock.check_centuries(rows, ["time", *["end"] * ("end" in rows)], subjects.names)
     wide = _one_row_each(rows, subjects, events, codes, inputs)
     wide = wide.with_columns(end=events.follow_up(wide, events.names))
+    events.warn_of_ties(wide, clock, share=0)
     _warn_of_doubts(wide, events, codes)
     stays = events.stays(wide, subjects, clock)
     if not events.endings.absorbing:
@@ -277,7 +278,6 @@ def _warn_of_doubts(wide: pl.DataFrame, events: Milestones, codes: Mapping[str, 
             "happened by the subject's last time. Add the row, or filter out these subjects."
         )
         report(wide, pl.col(events.column(name)).is_null(), text, refuse=False)
-    events.warn_of_ties(wide, share=0)
     followed = pl.min_horizontal("end", events.absorbed)
     unseen = [
         events.entered(name).is_null() & (pl.col(events.column(name)) < followed).fill_null(True)

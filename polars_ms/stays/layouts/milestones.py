@@ -15,8 +15,9 @@ from polars_ms.argument_types import State, States
 from polars_ms.errors import quoted, suggestion, warn
 from polars_ms.stays.columns import Field, find_field, is_categorical, require_states
 from polars_ms.stays.findings import report
-from polars_ms.stays.layouts.log import FIRST, STATE, TIME, Endings, order_log, to_stays
+from polars_ms.stays.layouts.log import ENDS, FIRST, STATE, TIME, Endings, order_log, to_stays
 from polars_ms.stays.layouts.subjects import Subjects
+from polars_ms.stays.ordering import IS_LAST
 from polars_ms.stays.states import MAX_STATES, state_name, state_names, state_text
 from polars_ms.stays.times.clock import Clock
 from polars_ms.stays.times.rounding import slack
@@ -83,12 +84,17 @@ class Milestones:
         times = [self.entered(name) for name in self.endings.absorbing]
         return pl.min_horizontal(times) if times else pl.lit(None)
 
-    def _tied(self, rows: pl.DataFrame, names: Sequence[str]) -> list[pl.Expr]:
-        """Whether each event happened at absorption, but for rounding error."""
-        near = slack(rows, [self.column(name) for name in self.names]) if names else 0
-        return [(self.entered(name) - self.absorbed).abs() <= near for name in names]
+    def _tied(self, rows: pl.DataFrame, names: Sequence[str], clock: Clock) -> list[pl.Expr]:
+        """Whether each event happened at absorption, but for rounding error. The tolerance may move
+        absorption up to the last event."""
+        near, final = slack(rows, [self.column(name) for name in self.names]), self.absorbed
+        if self.endings.tolerance:
+            last = pl.max_horizontal(map(self.entered, self.names))
+            moves = last - final <= clock.length(self.endings.tolerance) + near
+            final = pl.when(moves).then(last).otherwise(final)
+        return [(self.entered(name) - final).abs() <= near for name in names]
 
-    def warn_of_ties(self, rows: pl.DataFrame, share: float) -> None:
+    def warn_of_ties(self, rows: pl.DataFrame, clock: Clock, share: float) -> None:
         """A time that also counts absorption, as a time out does, moves deaths to the next state.
 
         Some ties are real, so they must pass this `share` of an absorbing state's entries.
@@ -96,7 +102,7 @@ class Milestones:
         names = [name for name in self.transient if name not in self.composite]
         if not names or not self.endings.absorbing:
             return
-        ties = self._tied(rows, names)
+        ties = self._tied(rows, names, clock)
         weight = pl.col("count").cast(pl.Float64) if "count" in rows else pl.lit(1)
 
         def count(*kinds: pl.Expr) -> tuple[float, ...]:
@@ -139,11 +145,8 @@ class Milestones:
         report(rows, pl.col("initial").is_null(), "The initial state is null. Fill it in.")
         kept = ["row", *subjects.names, "end", *["origin"] * clock.has_origin]
         parts = [rows.select(*kept, time=zero, state="initial", opens=True)]
-        absorptions = dict(zip(self.composite, self._tied(rows, self.composite), strict=True))
         for name in self.names:
             time = self.entered(name)
-            if name in absorptions:
-                time = pl.when(absorptions[name]).then(None).otherwise(time)
             parts.append(rows.select(*kept, time=time, state=pl.lit(name), opens=False))
         log = pl.concat(parts, how="vertical_relaxed").filter(TIME.is_not_null())
         log = order_log(log, subjects, self.endings, clock)
@@ -153,7 +156,15 @@ class Milestones:
             "An event is before the origin, time 0. Correct it, or if it is an absorbing event "
             f"that is known by its date alone, give {clock.a_days_tolerance}.",
         )
+        log = self._without_composites(log) if self.composite else log
         return to_stays(self._with_routes(log) if self.paths else log, clock, origin)
+
+    def _without_composites(self, log: pl.DataFrame) -> pl.DataFrame:
+        """An event that also counts absorption did not happen, if it ties with that."""
+        final = pl.when(IS_LAST).then(TIME).backward_fill()
+        absorbed = pl.when(IS_LAST).then(ENDS).backward_fill()
+        tied = absorbed & (final - TIME <= slack(log, ["time"]))
+        return log.filter(~(tied & STATE.is_in(list(self.composite)) & ~pl.col("opens")))
 
     def _with_routes(self, log: pl.DataFrame) -> pl.DataFrame:
         place = pl.int_range(pl.len())

@@ -78,7 +78,7 @@ def _build(
             "status says who was still alive, name its state in absorbing=."
         )
         report(rows, nothing & (last_seen < pl.col("end")), text, refuse=False)
-    events.warn_of_ties(rows, TIED_SHARE)
+    events.warn_of_ties(rows, clock, TIED_SHARE)
     rows = rows.with_columns(end=events.follow_up(rows, list(statuses)))
     return subjects.copied(events.stays(rows, subjects, clock), rows)
 

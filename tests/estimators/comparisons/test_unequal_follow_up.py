@@ -187,7 +187,7 @@ def test_an_estimate_for_all_warns_once_a_kind_is_no_longer_followed(call, model
     """Half are of that kind, and exp(-5 / 11) of them are still there at 5."""
     data = cohort(1000, one_group_ends_at_5).with_columns(pl.col("stop").ceil())
     for source in (data, partitioned([data[:400], data[400:]]))[: 1 + (model is BY_GROUP)]:
-        with warned(r"nobody is still followed who could stand for 3\d% of the subjects"):
+        with warned(r"nobody is still followed who could stand for 3\d% of those"):
             call(source.ms, 20, censoring=model).lazy().collect()
     call(data.ms, 5, censoring=model)
     data = cohort(1000, heavier_in_one_group).with_columns(pl.col("stop").ceil())
@@ -197,10 +197,29 @@ def test_an_estimate_for_all_warns_once_a_kind_is_no_longer_followed(call, model
 @strict
 def test_so_do_waiting_times_that_are_read_that_late():
     ms = cohort(1000, one_group_ends_at_5).ms
-    for call in (ms.waiting_time_cdf, ms.waiting_time_summary):
+    for call in (ms.waiting_time_cdf, ms.waiting_time_summary, ms.describe):
         with warned("who could stand for"):
             call(censoring=BY_GROUP)
     ms.waiting_time_cdf(censoring=BY_GROUP, times=4)
+    ms.waiting_time_summary(censoring=BY_GROUP, tau=4, quantiles=0.25)
+
+
+def test_so_do_tests_of_the_time_in_a_state():
+    ms = cohort(1000, one_group_ends_at_5).ms
+    for call in (ms.length_of_stay_test, ms.occupation_test):
+        with warned("who could stand for"):
+            call("ward", group="arm", tau=20, censoring=BY_GROUP, n_resamples=20)
+
+
+def test_follow_up_need_not_end_at_one_instant_nor_in_a_common_state():
+    staggered = cohort(1000, lambda rng, g, z: np.where(g, rng.uniform(4.9, 5, len(g)), np.inf))
+    others = cohort(10_000, lambda rng, g, z: np.inf).with_columns(
+        pl.col("id") + 1000, from_state=pl.lit("clinic")
+    )
+    for data in (staggered, pl.concat([staggered, others])):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            data.ms.state_occupation(times=20, censoring=BY_GROUP)
+        assert any("who could stand for 3" in str(item.message) for item in caught)
 
 
 def with_a_straggler(state):
@@ -330,3 +349,34 @@ def test_terms_that_censoring_is_not_modelled_on_do_not_thin_out_the_followed():
     data = cohort(200, at_random).with_columns(site=(pl.col("id") % 4).cast(pl.String))
     with silent_on("followed to tau"):
         data.ms.length_of_stay_test("ward", group="arm", tau=10, adjust=["g", "z", "site"])
+
+
+def later_visits(ratio):
+    """Group 1 is followed to 5. A day's later entry multiplies the rate of leaving by `ratio`."""
+    rng, n = np.random.default_rng(0), 4000
+    g, entry = rng.integers(2, size=n), np.ceil(rng.uniform(0, 10, n))
+    leave, end = entry + np.ceil(rng.exponential(3 / ratio**entry)), np.where(g, 5, 1000)
+    people = pl.DataFrame({"id": np.arange(n), "g": g, "ICU": entry, "home": leave, "end": end})
+    times = {name: pl.when(pl.col(name) <= pl.col("end")).then(name) for name in ("ICU", "home")}
+    return people.with_columns(**times).ms.from_wide(
+        initial="ward", states={"ICU": "ICU", "home": "home"}, absorbing="home", end="end"
+    )
+
+
+MODELS_OF_WAITS = {
+    "Cox": lambda ms, terms: ms.hazard_ratios(
+        {("ICU", "home"): terms}, clock="waiting", censoring=BY_GROUP
+    ),
+    "Fine and Gray": lambda ms, terms: ms.incidence_regression("ICU", terms, censoring=BY_GROUP),
+    "additive": lambda ms, terms: ms.waiting_time_regression_test("ICU", terms, censoring=BY_GROUP),
+}
+
+
+@pytest.mark.parametrize("fit", MODELS_OF_WAITS.values(), ids=MODELS_OF_WAITS)
+def test_a_model_of_waits_warns_of_a_kind_that_is_seen_only_in_early_visits_if_they_differ(fit):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit(later_visits(1.15).ms, ["g"])
+    assert any("too briefly for their late visits" in str(item.message) for item in caught)
+    with silent_on("too briefly"):
+        fit(later_visits(1.15).ms, ["g", "entry_time"])
+        fit(later_visits(1.0).ms, ["g"])

@@ -34,11 +34,12 @@ def test_the_bandwidth_is_the_gaussian_kernels_standard_deviation(method, option
 )
 def test_a_time_between_scheduled_inspections_draws_a_warning_if_the_curve_moves_there(method):
     design = {"tree": {0: [1]}, "time": "age", "status": "found", "bandwidth": 0.1}
-    estimate = getattr(SEEN.ms, method)
+    estimate = getattr(pl.concat([SEEN] * 10).ms, method)
     for times in (2.4, None):
         with warned("Nobody is inspected between about [12] and [23]"):
             estimate(1, times=times, variance=None, **design)
     level = pl.concat([SEEN.filter(age=2), SEEN.filter(age=2).with_columns(pl.col("age") + 1)])
     with silent_on("Nobody is inspected"):
         estimate(1, times=TIMES, variance=None, **design)
-        getattr(level.ms, method)(1, times=2.4, variance=None, **design)
+        for data in (pl.concat([level] * 10), SEEN):  # No move, and one within the limits.
+            getattr(data.ms, method)(1, times=2.4, variance=None, **design)

@@ -25,7 +25,7 @@ from polars_ms.estimators.comparisons.terms import (
     sorted_places,
     unfitted_notes,
 )
-from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
+from polars_ms.estimators.waiting.follow_up import short_follow_up_notes, unseen_visit_notes
 from polars_ms.estimators.waiting.stages import Stage, resolve
 from polars_ms.estimators.waiting.truncation import truncation_notes
 from polars_ms.estimators.waiting.visit_groups import VisitGroups
@@ -153,6 +153,7 @@ def _regress(
     notes += truncation_notes(stage, sample) + model.outlier_notes()
     if "entry_time" not in design.names:
         notes += short_follow_up_notes(weights, stage, sample)
+        notes += unseen_visit_notes(weights, spells, spells.to >= 0)
     lone, lone_notes = lone_clusters(histories)
     every = np.arange(len(spells.row))
     apart = censored_apart(histories, spells.row, every, design.divisions(), design.values)
