@@ -5,7 +5,7 @@ import polars as pl
 from polars_ms.errors import listed, quoted, warn
 from polars_ms.stays.groups import add_counts
 from polars_ms.stays.layouts.log import TIED_SHARE
-from polars_ms.totals import later
+from polars_ms.totals import later, on_partitions
 
 _MANY_TIES = 5
 _MANY_EXITS = 50
@@ -15,6 +15,9 @@ _TIMES_USUAL = 5
 def warn_of_ties(moves: pl.LazyFrame) -> None:
     """A row for each move: the state `left`, whether that was held for no time (`instant`), and
     the `ending` entered, if it absorbs."""
+    tied = pl.col("instant") & pl.col("ending").is_not_null()
+    if not (on_partitions() or moves.select(tied.any()).collect().item()):
+        return
     counts = moves.group_by("left", "instant", "ending").agg(n=pl.len().cast(pl.Int64))
     later(counts.collect, add_counts).then(_warn)
 
