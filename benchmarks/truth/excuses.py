@@ -45,9 +45,10 @@ def is_apt(text, call, design):
     return any(words in text and holds(call, design) for words, holds in APT.items())
 
 
-def excuses_a_miss(text):
-    """Limits that may be a little narrow do not account for four errors."""
-    return "model-based" not in text
+def excuses_a_miss(text, design):
+    """Limits that may be a little narrow do not account for four errors. Those that leave out
+    large clusters are narrow without bound."""
+    return "model-based" not in text or design.units == "clusters"
 
 
 def assumption(call, design):

@@ -78,7 +78,7 @@ def _judge_draw(cell, design, study):
     if noise and row["errors"] <= ERRORS_MATERIAL:
         return replace(cell, verdict="wrong", detail=f"Needless warning: {noise[0]}"), True
     warned = replace(cell, verdict="warned", detail=shown + (noise or said)[0]) if said else cell
-    if any(map(excuses_a_miss, said)):
+    if any(excuses_a_miss(text, design) for text in said):
         return warned, False
     if errors <= ERRORS_OFF:
         return warned, errors > ERRORS_SUSPECT
