@@ -139,7 +139,9 @@ def test_a_death_known_by_its_date_moves_up_to_the_last_record():
             assert layout(absorbing="dead", **options)["to_state"].to_list() == ["dead"]
         with pytest.warns(EstimateWarning) as caught:  # A wide table also tells of the tie.
             result = layout(absorbing="dead", tolerance=1, **options)
-        assert "moved up to the last record" in str(caught[-1].message)
+        *ties, moved_up = (str(item.message) for item in caught)
+        assert re.search("moved up.*tolerance=", moved_up)
+        assert ["ties with absorption" in text for text in ties] == [True] * (options is named)
         assert [row[1:5] for row in result.rows()] == [("ward", "ICU", 0, 2), ("ICU", "dead", 2, 2)]
         with warned("left out"):
             assert len(layout(absorbing="dead", tolerance=0.5, **options)) == 1

@@ -67,11 +67,11 @@ class AalenModel(CensoringModel):
 
 
 class AalenWeights(CensoringWeights):
+    weighting: AalenModel
     _power = 1
 
     def __init__(self, weighting: AalenModel, subject_weights: Floats) -> None:
         super().__init__(weighting, subject_weights)
-        self.weighting = weighting
         design, grid = weighting.design, weighting.grid
         self.row_weights = rows_of(self.fitted_with, weighting.histories.subject)
         weighted = design * self.row_weights

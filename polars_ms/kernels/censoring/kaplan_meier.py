@@ -92,9 +92,10 @@ class KaplanMeierModel(CensoringModel):
 
 
 class KaplanMeierWeights(CensoringWeights):
+    weighting: KaplanMeierModel
+
     def __init__(self, weighting: KaplanMeierModel, subject_weights: Floats) -> None:
         super().__init__(weighting, subject_weights)
-        self.weighting = weighting
         histories, grid = weighting.histories, weighting.grid
         self.lost, self.staying = total(self._count)
         self.staying[self.staying < histories.resolution] = 0

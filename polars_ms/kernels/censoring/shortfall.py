@@ -7,7 +7,7 @@ from polars_ms.errors import Note
 from polars_ms.kernels.censoring.weights import CensoringWeights, Weights
 from polars_ms.kernels.core.arrays import Floats, Ints, ratio, split_by, sum_by
 from polars_ms.kernels.core.histories import Spells
-from polars_ms.totals import total
+from polars_ms.totals import add, in_turn, total
 
 _MATERIAL_SHARE = 0.05  # Of the weight that has entered a state.
 # Among the others, later on: a fifth of the moves, within these bounds. With fewer, all follow-up
@@ -30,11 +30,10 @@ def shortfall_notes(weights: Weights, until: float, *analysed: Spells) -> list[N
     width = terms.n_states if terms.by_state else 1
     pool = histories.group.astype(np.intp) * width + histories.state * terms.by_state
     moves = np.flatnonzero((histories.to >= 0) & (histories.stop <= until))
-    latest = total(
+    latest, counts = total(
         lambda: _latest(pool[moves], histories.stop[moves], histories.n_groups * width),
-        lambda *parts: np.sort(np.hstack(parts))[:, -_MANY_MOVES:],
+        in_turn(lambda *parts: np.sort(np.hstack(parts))[:, -_MANY_MOVES:], add),
     )
-    counts = total(lambda: np.bincount(pool[moves], minlength=len(latest)))
     latest = latest[np.arange(len(latest)), -(counts // 5).clip(_FEWEST_MOVES, _MANY_MOVES)]
     lost, kept, variance = total(lambda: _accounts(weights, pool, latest))
     share = ratio(lost, np.minimum(lost + kept, histories.overview.weight.repeat(width)))
@@ -55,13 +54,13 @@ def shortfall_notes(weights: Weights, until: float, *analysed: Spells) -> list[N
     ]
 
 
-def _latest(pool: Ints, time: Floats, size: int) -> Floats:
-    """(size, _MANY_MOVES): each pool's last times, in order."""
+def _latest(pool: Ints, time: Floats, size: int) -> tuple[Floats, Ints]:
+    """Each pool's last times in order, (size, _MANY_MOVES), and how many it has in all."""
     found = np.full((size, _MANY_MOVES), -np.inf)
     for row, places in zip(found, split_by(pool, size), strict=True):
         last = np.sort(time[places])[-_MANY_MOVES:]
         row[_MANY_MOVES - len(last) :] = last
-    return found
+    return found, np.bincount(pool, minlength=size)
 
 
 def _accounts(weights: CensoringWeights, pool: Ints, times: Floats) -> Floats:

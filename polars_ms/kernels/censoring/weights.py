@@ -190,7 +190,7 @@ class CensoringWeights(Weights, ABC):
 
     def __init__(self, weighting: CensoringModel, subject_weights: Floats) -> None:
         super().__init__(weighting, subject_weights)
-        self.model, self.log_cap = weighting, weighting.log_cap
+        self.weighting, self.log_cap = weighting, weighting.log_cap
         self.fitted_with = weighting.fitting_weights(subject_weights)
 
     @cached_property
@@ -206,7 +206,7 @@ class CensoringWeights(Weights, ABC):
 
     def log_before(self, rows: Ints, time: Floats) -> Floats:
         """(rows,): -log K of each row just before its own time, or at the nearer end of the row."""
-        model = self.model
+        model = self.weighting
         slots = model.locate(model.row_class[rows], time).clip(model.lo[rows], model.hi[rows])
         return self.log_at(rows, np.ones_like(slots), slots)[:, 0]
 
