@@ -1,10 +1,10 @@
-"""Whether there are enough clusters for a standard error."""
+"""What the units allow: enough clusters for a standard error, or the classical variance."""
 
 import numpy as np
 
 from polars_ms.errors import Note
-from polars_ms.kernels.core.arrays import Bools, Ints, distinct_keys
-from polars_ms.kernels.core.histories import Histories
+from polars_ms.kernels.core.arrays import Bools, Floats, Ints, distinct_keys
+from polars_ms.kernels.core.histories import Histories, Spells
 from polars_ms.totals import total
 
 # A normal interval from the spread of k clusters covers at most 93% at k = 15, and 70% at k = 2.
@@ -69,3 +69,17 @@ def lone_cells(histories: Histories, arm: Ints) -> tuple[Bools, list[Note]]:
         notes = cluster_notes(int(clusters[fewest]), int(subjects[fewest]))
         notes = [Note(note.kind, note.text, whole_test=True) for note in notes]
     return lone, notes
+
+
+def independent_visits(histories: Histories, spells: Spells) -> bool:
+    """Whether the classical variance holds: unit weights, and at most one visit for each unit."""
+    opens = spells.opens
+    assert opens is not None
+
+    def visits() -> Floats:
+        counts = np.bincount(histories.subject[spells.row[opens]], None, len(histories.weight))
+        return counts.astype(float)
+
+    return histories.overview.unweighted and not histories.over_units(
+        visits, lambda n: (n > 1).sum()
+    )

@@ -16,7 +16,8 @@ from polars_ms.inference.report import CurveSet, report_curves
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
-from polars_ms.kernels.calendar.occupation import Occupation, Start
+from polars_ms.kernels.calendar.occupation import Occupation
+from polars_ms.kernels.calendar.product_integral import Start
 from polars_ms.kernels.calendar.visits import Arrivals, ExpectedVisits
 from polars_ms.kernels.core.arrays import Bools, Floats
 from polars_ms.kernels.core.counts import Counts, Record, follow_up

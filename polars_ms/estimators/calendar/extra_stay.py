@@ -26,7 +26,8 @@ from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.calendar.extra_stay import ExtraStay
-from polars_ms.kernels.calendar.occupation import Occupation, Start
+from polars_ms.kernels.calendar.occupation import Occupation
+from polars_ms.kernels.calendar.product_integral import Start
 from polars_ms.kernels.censoring.shortfall import shortfall_notes
 from polars_ms.kernels.core.counts import follow_up, move_grid
 from polars_ms.kernels.risk_sets.extremes import extreme_weight_notes

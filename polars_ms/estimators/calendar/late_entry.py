@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from polars_ms.errors import Note, counted, quoted
+from polars_ms.estimators.waiting.truncation import is_thin
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints
 from polars_ms.kernels.core.counts import first_moves
 from polars_ms.kernels.core.grid import Grid
@@ -13,17 +14,10 @@ from polars_ms.kernels.core.histories import Histories, Spells
 from polars_ms.kernels.sample import Sample
 from polars_ms.totals import later, total
 
-# A start is thin if fewer than this are in view, and they are under this share of all subjects.
-_THIN_COUNT, _THIN_SHARE = 10, 0.1
-
 
 def has_late_entry(histories: Histories) -> Bools:
     """(groups,)"""
     return histories.overview.last_entry > histories.overview.first_entry
-
-
-def is_thin(seen: Floats | Ints, everyone: Floats | Ints) -> Bools:
-    return np.asarray((seen > 0) & (seen < np.minimum(_THIN_COUNT, _THIN_SHARE * everyone)))
 
 
 def late_entry_notes(sample: Sample, names: Sequence[str], until: float = np.inf) -> list[Note]:

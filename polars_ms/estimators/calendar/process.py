@@ -15,7 +15,8 @@ from polars_ms.engine.study import Study
 from polars_ms.errors import DataError, Note, listed
 from polars_ms.estimators.calendar.late_entry import has_late_entry
 from polars_ms.inference.report import CurveSet
-from polars_ms.kernels.calendar.occupation import Occupation, Start
+from polars_ms.kernels.calendar.occupation import Occupation
+from polars_ms.kernels.calendar.product_integral import Start
 from polars_ms.kernels.calendar.titman import CERTAIN, IMPOSSIBLE, UNDECIDED, Titman
 from polars_ms.kernels.censoring.weights import CensoringModel, Weighting
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints

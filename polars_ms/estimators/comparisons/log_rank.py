@@ -18,7 +18,7 @@ from polars_ms.estimators.waiting.cancelling import with_needed_weights
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
 from polars_ms.estimators.waiting.stages import Stage, resolve, whole_stages
 from polars_ms.estimators.waiting.visit_groups import VisitGroups
-from polars_ms.inference.clusters import lone_cells, nested
+from polars_ms.inference.clusters import independent_visits, lone_cells, nested
 from polars_ms.inference.influence import require_affordable
 from polars_ms.inference.resampling.bootstrap import Bootstrap
 from polars_ms.inference.results import Result
@@ -29,7 +29,6 @@ from polars_ms.kernels.censoring.weights import CensoringWeights, Weighting, Wei
 from polars_ms.kernels.comparisons.log_rank import LogRank, whitening
 from polars_ms.kernels.core.arrays import Floats, ratio
 from polars_ms.kernels.core.grid import Grid
-from polars_ms.kernels.core.histories import Histories, Spells
 from polars_ms.kernels.risk_sets.extremes import extreme_weight_notes
 from polars_ms.kernels.risk_sets.sums import RiskSums, Summands, exact_terms
 from polars_ms.kernels.sample import Sample, weighting_for
@@ -100,20 +99,6 @@ def with_arms(
     visits = spells.select("arm", "opens", id=stays.rows["id"].gather(spells["place"]))
     report(visits, is_any("arm", missing.to_list()) & pl.col("opens"), text)
     return spells, levels.to_series()
-
-
-def independent_visits(histories: Histories, spells: Spells) -> bool:
-    """Whether the classical variance holds: unit weights, and at most one visit for each unit."""
-    opens = spells.opens
-    assert opens is not None
-
-    def visits() -> Floats:
-        counts = np.bincount(histories.subject[spells.row[opens]], None, len(histories.weight))
-        return counts.astype(float)
-
-    return histories.overview.unweighted and not histories.over_units(
-        visits, lambda n: (n > 1).sum()
-    )
 
 
 def uneven_weight_notes(weights: Weights, sums: RiskSums, how: Inference) -> list[Note]:

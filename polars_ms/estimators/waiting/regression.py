@@ -15,14 +15,13 @@ from polars_ms.engine.plan import estimate
 from polars_ms.engine.spell_table import SpellTable
 from polars_ms.engine.study import Study, matrix
 from polars_ms.errors import DataError, Note, counted, listed, quoted
-from polars_ms.estimators.comparisons.log_rank import independent_visits
 from polars_ms.estimators.waiting.cancelling import weights_cancel
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes, unseen_visit_notes
 from polars_ms.estimators.waiting.stages import Stage, exit_counts, resolve, whole_stages
 from polars_ms.estimators.waiting.truncation import truncation_notes
 from polars_ms.estimators.waiting.visit_groups import VisitGroups
 from polars_ms.inference.closed_forms import backward_passes
-from polars_ms.inference.clusters import lone_clusters
+from polars_ms.inference.clusters import independent_visits, lone_clusters
 from polars_ms.inference.influence import Sums, require_affordable, size_of
 from polars_ms.inference.intervals import normal_p_value
 from polars_ms.inference.report import CurveSet, report_curves

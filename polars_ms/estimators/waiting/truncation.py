@@ -4,11 +4,17 @@ import numpy as np
 
 from polars_ms.codes import ENTERED, SPLIT
 from polars_ms.errors import Note
-from polars_ms.estimators.calendar.late_entry import is_thin
 from polars_ms.estimators.waiting.stages import Stage, exit_counts
-from polars_ms.kernels.core.arrays import sum_by
+from polars_ms.kernels.core.arrays import Bools, Floats, Ints, sum_by
 from polars_ms.kernels.core.counts import move_grid
 from polars_ms.kernels.sample import Sample
+
+# A risk set is thin if it holds fewer than this, and under this share of everyone.
+_THIN_COUNT, _THIN_SHARE = 10, 0.1
+
+
+def is_thin(seen: Floats | Ints, everyone: Floats | Ints) -> Bools:
+    return np.asarray((seen > 0) & (seen < np.minimum(_THIN_COUNT, _THIN_SHARE * everyone)))
 
 
 def truncation_notes(stage: Stage, sample: Sample, until: float = np.inf) -> list[Note]:

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from polars_ms.codes import SPLIT
-from polars_ms.kernels.calendar.occupation import Occupation, Start
+from polars_ms.kernels.calendar.occupation import Occupation
+from polars_ms.kernels.calendar.product_integral import Start
 from polars_ms.kernels.calendar.variances import markov_variance, recursion
 from polars_ms.kernels.censoring.weights import Derivatives, Weighting, Weights
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, previous, ratio, sum_by

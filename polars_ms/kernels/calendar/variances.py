@@ -13,10 +13,10 @@ its cell alone, the moments need no outer product for each subject, only the sum
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from polars_ms.kernels.calendar.product_integral import ProductIntegral
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.core.arrays import Floats, ratio, rows_of, sum_by
 from polars_ms.kernels.core.jackknife import Jumps, Recursion
@@ -25,14 +25,11 @@ from polars_ms.kernels.core.scan import congruence, scan
 from polars_ms.kernels.curves import event_jumps, membership_jumps, robust_at_every_time
 from polars_ms.totals import total
 
-if TYPE_CHECKING:
-    from polars_ms.kernels.calendar.occupation import Occupation
-
 _TABLE_CELLS = 2**24
 _BLOCK_SPELLS = 2**16
 
 
-def robust_variance(curves: "Occupation", weights: Weights) -> Floats:
+def robust_variance(curves: ProductIntegral, weights: Weights) -> Floats:
     slots, n = curves.grid.size, curves.n_states
     size = n + int(curves.transient.sum())
     readout = np.eye(size, n) @ curves.readout
@@ -44,13 +41,13 @@ def robust_variance(curves: "Occupation", weights: Weights) -> Floats:
     return np.asarray(((path @ readout) * readout).sum(axis=1).clip(min=0))
 
 
-def _shares(curves: "Occupation", weights: Weights) -> Floats:
+def _shares(curves: ProductIntegral, weights: Weights) -> Floats:
     """(cells,): q"""
     at_risk, _, _, occupied = curves.estimate(weights)
     return ratio(occupied.ravel()[curves.source - curves.n_states], at_risk[:, 0])
 
 
-def _matrices(curves: "Occupation", weights: Weights) -> Callable[[slice], Floats]:
+def _matrices(curves: ProductIntegral, weights: Weights) -> Callable[[slice], Floats]:
     """The steps of a unit's vector: its influence on each state, then its weight in each
     transient one."""
     hazard, share, n = curves.estimate(weights)[1], _shares(curves, weights), curves.n_states
@@ -68,14 +65,14 @@ def _matrices(curves: "Occupation", weights: Weights) -> Callable[[slice], Float
     return matrices
 
 
-def _initial_influence(curves: "Occupation", weights: Weights) -> Floats:
+def _initial_influence(curves: ProductIntegral, weights: Weights) -> Floats:
     """(segments, states held, states): (e_j - p) / total, for each unit of weight."""
     _, _, whole, occupied = curves.estimate(weights)
     gaps = np.eye(curves.n_states) - occupied[curves.grid.first].swapaxes(1, 2)
     return ratio(gaps, whole[:, :, None])
 
 
-def recursion(curves: "Occupation", weights: Weights) -> Recursion:
+def recursion(curves: ProductIntegral, weights: Weights) -> Recursion:
     sums, spells, moved = curves.sums, curves.sums.spells, curves.moved
     n, share = curves.n_states, _shares(curves, weights)[curves.cell]
     place = n + np.cumsum(curves.transient) - 1
@@ -97,7 +94,7 @@ def recursion(curves: "Occupation", weights: Weights) -> Recursion:
 class _SubjectMoments:
     """What the jumps of each slot add to the second moments, where each unit is one subject."""
 
-    def __init__(self, curves: "Occupation", weights: Weights) -> None:
+    def __init__(self, curves: ProductIntegral, weights: Weights) -> None:
         self.curves, self.weights, n = curves, weights, curves.n_states
         self.matrices = _matrices(curves, weights)(slice(0, curves.grid.size))
         self.initial = _initial_influence(curves, weights)
@@ -179,7 +176,7 @@ class _SubjectMoments:
 
 
 def markov_variance(
-    curves: "Occupation",
+    curves: ProductIntegral,
     weights: Weights,
     readout: Floats,
     *,
@@ -220,7 +217,7 @@ def markov_variance(
     return variances.clip(min=0, out=variances)
 
 
-def _squared_weights(curves: "Occupation", weights: Weights) -> tuple[Floats, Floats]:
+def _squared_weights(curves: ProductIntegral, weights: Weights) -> tuple[Floats, Floats]:
     """Those of the moves of each cell, and of the starters of each segment."""
     spells, first = curves.sums.spells, curves.starters
     return (

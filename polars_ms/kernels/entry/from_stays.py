@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from polars_ms.kernels.calendar.occupation import Occupation, Start
+from polars_ms.kernels.calendar.occupation import Occupation
+from polars_ms.kernels.calendar.product_integral import Start
 from polars_ms.kernels.calendar.titman import relabel
 from polars_ms.kernels.censoring.weights import Weighting, Weights
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, previous, ratio, sum_by

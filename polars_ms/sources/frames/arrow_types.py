@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from polars_ms.errors import DataError, listed, quoted, warn
+from polars_ms.sources.cells.columns import dates_if_midnight
 from polars_ms.sources.frames.objects import as_enum, from_objects, label, whole_numbers
 from polars_ms.sources.frames.offsets import at_offset, odd_offset
 from polars_ms.sources.refusals import refusing
@@ -81,16 +82,28 @@ def to_series(name: str, values: Any, *, categories: bool = False) -> pl.Series:
     return to_series(name, array)
 
 
+def from_periods(name: str, values: Any) -> pl.Series:
+    """A pandas column of periods, as their starts."""
+    return dates_if_midnight(to_series(name, pa.array(values.dt.start_time, from_pandas=True)))
+
+
+def from_categories(values: Any) -> pl.Series:
+    """A pandas column of categories or intervals, as an Enum."""
+    categories = values.astype("category").cat
+    codes = pl.Series(categories.codes.to_numpy()).replace(-1, None)
+    return as_enum(codes, categories.categories.tolist())
+
+
 def _plain(values: Any) -> pl.Series:
     return pl.DataFrame(pa.table({"values": values})).to_series()
 
 
 def _from_extension(name: str, values: pa.ChunkedArray) -> pl.Series:
     dtype = values.type
-    if dtype.extension_name in ("pandas.period", "pandas.interval"):
-        from polars_ms.sources.frames.pandas_frames import from_column
-
-        return from_column(name, values.to_pandas())
+    if dtype.extension_name == "pandas.period":
+        return from_periods(name, values.to_pandas())
+    if dtype.extension_name == "pandas.interval":
+        return from_categories(values.to_pandas())
     storage = pa.chunked_array([chunk.storage for chunk in values.chunks], dtype.storage_type)
     if dtype.extension_name == "arrow.bool8":
         return _plain(storage) != 0

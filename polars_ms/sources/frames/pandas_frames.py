@@ -9,9 +9,14 @@ import polars as pl
 import pyarrow as pa
 
 from polars_ms.errors import quoted
-from polars_ms.sources.cells.columns import dates_if_midnight
-from polars_ms.sources.frames.arrow_types import REMEDY, require_distinct, to_series
-from polars_ms.sources.frames.objects import as_enum, from_objects
+from polars_ms.sources.frames.arrow_types import (
+    REMEDY,
+    from_categories,
+    from_periods,
+    require_distinct,
+    to_series,
+)
+from polars_ms.sources.frames.objects import from_objects
 from polars_ms.sources.refusals import refusing
 
 
@@ -44,11 +49,9 @@ def from_column(name: str, values: Any) -> pl.Series:
     if isinstance(dtype, pd.SparseDtype):
         return from_column(name, values.sparse.to_dense())
     if isinstance(dtype, pd.CategoricalDtype | pd.IntervalDtype):
-        categories = values.astype("category").cat
-        codes = pl.Series(categories.codes.to_numpy()).replace(-1, None)
-        return as_enum(codes, categories.categories.tolist())
+        return from_categories(values)
     if isinstance(dtype, pd.PeriodDtype):
-        return dates_if_midnight(from_column(name, values.dt.start_time))
+        return from_periods(name, values)
     if isinstance(dtype, np.dtype) and not dtype.isnative:  # Arrow refuses the other byte order.
         return from_column(name, values.astype(dtype.newbyteorder()))
     if not pd.api.types.is_object_dtype(dtype) or pd.api.types.infer_dtype(values) == "string":

@@ -16,7 +16,6 @@ from polars_ms.errors import Note
 from polars_ms.estimators.comparisons.cells import Cells, Comparison
 from polars_ms.estimators.comparisons.incidence.exits import Exit, ExitSets, find_exits
 from polars_ms.estimators.comparisons.log_rank import (
-    independent_visits,
     uneven_weight_notes,
     with_arms,
 )
@@ -25,7 +24,7 @@ from polars_ms.estimators.waiting.follow_up import short_follow_up_notes
 from polars_ms.estimators.waiting.stages import Stage, resolve
 from polars_ms.estimators.waiting.truncation import truncation_notes
 from polars_ms.estimators.waiting.visit_groups import VisitGroups
-from polars_ms.inference.clusters import lone_cells, nested
+from polars_ms.inference.clusters import independent_visits, lone_cells, nested
 from polars_ms.inference.influence import require_affordable
 from polars_ms.inference.resampling.bootstrap import Bootstrap
 from polars_ms.inference.results import Result
