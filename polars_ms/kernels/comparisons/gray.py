@@ -12,6 +12,7 @@ import numpy as np
 
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.comparisons.exit_rates import ExitRates, Rates, sum_later
+from polars_ms.kernels.comparisons.log_rank import multinomial_covariance
 from polars_ms.kernels.core.arrays import Floats, previous, ratio, sum_by
 
 
@@ -77,7 +78,7 @@ class Gray:
         scale = ratio(rates.present, rates.at_risk).take(exits.cell[exits.wanted] // 2)
         sizes = weights.leaving(exits.rows[exits.wanted])[:, 0] * scale
         spread, seen = (sum_by(slot, x, len(shares)) for x in (sizes**2, np.sign(sizes)))
-        return np.diag(spread @ shares) - (shares.T * spread) @ shares, seen @ shares
+        return multinomial_covariance(shares, spread), seen @ shares
 
     def influence(self, weights: Weights, rates: Rates) -> Floats:
         """(subjects, arms)"""

@@ -62,7 +62,7 @@ class LogRank:
         """(arms, arms): if each event fell to an arm by its share, whatever the event's weight."""
         shares = self._observed_parts(weights)[1]
         spread = sum_by(self.slot, weights.leaving(self.rows)[:, 0] ** 2, len(shares))
-        return np.asarray(np.diag(spread @ shares) - (shares.T * spread) @ shares)
+        return multinomial_covariance(shares, spread)
 
     def null_moments(self, weights: Weights) -> tuple[Floats, Floats]:
         """The scores' covariance (arms, arms), and each arm's effective number of events (arms,),
@@ -93,6 +93,12 @@ class LogRank:
         derivatives.add_leaving(Lookup(self.rows, weights.leaving(self.rows), table, cells))
         self.sums.backward(weights, derivatives, -ratio(events, whole)[:, None] * gains)
         return derivatives.influence()
+
+
+def multinomial_covariance(shares: Floats, spread: Floats) -> Floats:
+    """(arms, arms), of events that fall to the arms by `shares`, (slots, arms). `spread` is the sum
+    of their squared sizes in each slot."""
+    return np.asarray(np.diag(spread @ shares) - (shares.T * spread) @ shares)
 
 
 def whitening(covariance: Floats, size: float) -> Floats:
