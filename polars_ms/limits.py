@@ -1,5 +1,8 @@
 """Sizes that every method refuses, because they would exhaust memory or run for hours."""
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from polars_ms.errors import DataError
 
 MAX_RESULT_ROWS = 10**8
@@ -30,3 +33,24 @@ def require_few_rows(n: int) -> None:
 def require_few(n: int, limit: int, what: str, remedy: str) -> None:
     if n > limit:
         raise DataError(f"There are {n:,} {what}, and the limit is {limit:,}. {remedy}")
+
+
+def lattice_steps(offsets: ArrayLike, span: float, tolerance: float, steps: int = 1) -> int | None:
+    """The fewest equal steps across the span that reach every offset, or None past `MAX_LATTICE`.
+
+    It is a multiple of `steps`. Each round cuts the steps just finely enough for the worst misfit.
+    """
+    if span <= tolerance:
+        return steps
+    offsets = np.asarray(offsets)
+    while True:
+        misfit = np.abs(offsets - np.rint(offsets * (steps / span)) * (span / steps))
+        worst = int(misfit.argmax())
+        if misfit[worst] <= tolerance:
+            return steps
+        multiples = steps * np.arange(2, MAX_LATTICE // steps + 1)
+        scaled = offsets[worst] * multiples / span
+        fits = np.abs(scaled - np.rint(scaled)) * span / multiples <= tolerance
+        if not fits.any():
+            return None
+        steps = int(multiples[fits.argmax()])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_ms.kernels.core.arrays import Floats, Ints, number_keys
-from polars_ms.limits import MAX_LATTICE
+from polars_ms.limits import MAX_LATTICE, lattice_steps
 
 _EXACT_TAIL = 128
 _EVEN_KNOTS = 256
@@ -24,7 +24,7 @@ class Lattice:
 
 
 def find_lattice(entries: Floats, waits: Floats, tolerance: float) -> Lattice | None:
-    """The coarsest lattice that holds the entries and the waits, by Euclid's algorithm."""
+    """The coarsest lattice that holds the entries and the waits."""
     if len(waits) > MAX_LATTICE + 1:
         return None
     origin = float(entries.min())
@@ -32,22 +32,11 @@ def find_lattice(entries: Floats, waits: Floats, tolerance: float) -> Lattice | 
     span = float(offsets.max())
     if span <= tolerance:
         return Lattice(origin, 1.0, np.zeros(len(entries), np.intp), np.zeros(len(waits), np.intp))
-    steps = 1
     # The waits alone nearly always settle it, and they are few.
-    for sample in (waits, offsets):
-        while True:
-            ticks = np.rint(sample * (steps / span))
-            misfit = np.abs(sample - ticks * (span / steps))
-            worst = int(misfit.argmax())
-            if misfit[worst] <= tolerance:
-                break
-            multiples = steps * np.arange(2, MAX_LATTICE // steps + 1)
-            scaled = sample[worst] * multiples / span
-            fits = np.abs(scaled - np.rint(scaled)) * span / multiples <= tolerance
-            if not fits.any():
-                return None
-            steps = int(multiples[fits.argmax()])
-    whole = ticks.astype(np.intp)
+    steps = lattice_steps(waits, span, tolerance)
+    if steps is None or (steps := lattice_steps(offsets, span, tolerance, steps)) is None:
+        return None
+    whole = np.rint(offsets * (steps / span)).astype(np.intp)
     return Lattice(origin, span / steps, whole[len(waits) :], whole[: len(waits)])
 
 

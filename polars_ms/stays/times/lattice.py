@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_ms.codes import CENSORED, SPLIT
 from polars_ms.errors import DataError, warn
-from polars_ms.limits import MAX_LATTICE, MAX_LATTICE_CELLS
+from polars_ms.limits import MAX_LATTICE, MAX_LATTICE_CELLS, lattice_steps
 from polars_ms.stays.ordering import IS_LAST
 from polars_ms.stays.times.rounding import Rounding, distinct_times, find_rounding, joined_times
 from polars_ms.totals import Later, in_turn, later
@@ -37,8 +37,10 @@ class Lattice:
         offsets = pl.concat([self.times - self.times.min(), self.waited])
         span = cast(float, (self.times - self.times.min()).max() or 0)
         span += cast(float, self.waited.max() or 0)
-        steps = _count_steps(offsets, span, tolerance) if self.resolution is None else None
-        if self.resolution is not None and (steps := round(span / self.resolution)) > MAX_LATTICE:
+        if self.resolution is None:
+            too_many = len(offsets) > _VARIANTS * MAX_LATTICE
+            steps = None if too_many else lattice_steps(offsets, span, tolerance)
+        elif (steps := round(span / self.resolution)) > MAX_LATTICE:
             raise DataError(
                 f"resolution={self.resolution:g} cuts the times into {steps:,} steps, and the "
                 f"limit is {MAX_LATTICE:,}. Give a larger resolution=."
@@ -81,23 +83,6 @@ def _survey(rows: pl.DataFrame, resolution: float | None) -> tuple[pl.Series, pl
     given = [name for name in ("start", "stop", "waited") if name in rows]
     own.require_few_steps(0 if resolution else find_rounding(rows, given).tolerance)
     return own.times, own.waited
-
-
-def _count_steps(offsets: pl.Series, span: float, tolerance: float) -> int | None:
-    """The fewest equal steps across the span that reach every offset."""
-    if span <= tolerance:
-        return 1
-    if len(offsets) > _VARIANTS * MAX_LATTICE:
-        return None
-    steps, shares, slack = 1, offsets / span, tolerance / span
-    while (misfits := ((shares * steps).round() / steps - shares).abs()).gt(slack).any():
-        share = shares[cast(int, misfits.arg_max())]
-        finer = pl.int_range(2 * steps, MAX_LATTICE + 1, steps, eager=True)
-        fitting = finer.filter(((finer * share).round() / finer - share).abs() <= slack)
-        if fitting.is_empty():
-            return None
-        steps = fitting[0]
-    return steps
 
 
 def _up(time: pl.Expr, step: float, slack: float) -> pl.Expr:
