@@ -11,9 +11,13 @@ A total is recognised by its place in the order of calls. So there are two rules
 
 - Whether a total is asked for must depend on arguments and on other totals, never on the block.
 - `part` must not change anything, since it is skipped once its total is known.
+
+A block that asks for other totals than it should raises an error, which names the call and the
+rule. A part that changes only values, and not what is asked for, goes unnoticed.
 """
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
@@ -25,8 +29,9 @@ from typing import Any, Generic, TypeVar
 T = TypeVar("T")
 U = TypeVar("U")
 Merge = Callable[[Any, Any], Any]
-# For each enclosing branch or total, and then for itself: its number there, and what asked for it.
-Place = tuple[tuple[int, str], ...]
+# For each enclosing branch or total, and then for itself: its number there, the call that asked for
+# it, and the name of its code.
+Place = tuple[tuple[int, str, str], ...]
 
 
 class Pending(BaseException):
@@ -93,7 +98,7 @@ class Pass:
     def next_place(self, code: Callable[..., Any]) -> Place:
         self._count += 1
         function = code.func if isinstance(code, partial) else code
-        return (*self._within, (self._count, function.__qualname__))
+        return (*self._within, (self._count, _caller(), function.__qualname__))
 
     def attempt(self, place: Place, code: Callable[[], T]) -> Later[T]:
         if self.budget < 0:
@@ -110,6 +115,14 @@ class Pass:
 
 
 _current: ContextVar[Pass | None] = ContextVar("pass", default=None)
+
+
+def _caller() -> str:
+    """The function and line that called into this module."""
+    frame = sys._getframe()
+    while frame.f_globals is globals() and frame.f_back is not None:
+        frame = frame.f_back
+    return f"{frame.f_globals.get('__name__')}.{frame.f_code.co_qualname} (line {frame.f_lineno})"
 
 
 def current_block() -> Block | None:

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import count
+from itertools import count, takewhile
 from typing import Any
 
 import polars as pl
@@ -53,6 +53,7 @@ def _run_block(
     program: Program,
     known: Mapping[Place, Any],
     postponed: set[Place],
+    expected: Sequence[Place],
     block: Block,
     frame: pl.LazyFrame,
     checksum: int | None,
@@ -64,10 +65,47 @@ def _run_block(
             raise DataError(f"{CHANGED} A step that draws random numbers needs a seed.")
         return rows
 
-    own = Pass(block, known, postponed)
-    with recorded_warnings() as warnings:
-        own.run(partial(program.run, frame, read))
-    return _Reply(own.parts, warnings, checksum)
+    def run(skipped: set[Place]) -> _Reply:
+        own = Pass(block, known, postponed | skipped)
+        with recorded_warnings() as warnings:
+            own.run(partial(program.run, frame, read))
+        return _Reply(own.parts, warnings, checksum)
+
+    reply = run(set())
+    if reply.parts.keys() != set(expected):
+        raise RuntimeError(_broken_rule(block, list(reply.parts), expected, run))
+    return reply
+
+
+def _broken_rule(
+    block: Block,
+    asked: Sequence[Place],
+    expected: Sequence[Place],
+    run: Callable[[set[Place]], _Reply],
+) -> str:
+    """A part is to blame if, with it skipped, the block asks for what the one without rows did."""
+    for place in takewhile(expected.__contains__, asked):
+        if run({place}).parts.keys() == set(expected) - {place}:
+            return (
+                f"The part of the total in {_calls(place)} changed which totals {block.name} asks "
+                "for. A part must not change anything, since it is skipped once its total is known."
+            )
+    extra = [place for place in asked if place not in expected]
+    lacking = [place for place in expected if place not in asked]
+    faults = [
+        f"The total in {_calls(places[0])} {here} asked for in {block.name}, but {there} without "
+        "rows. "
+        for places, here, there in ((extra, "is", "is not"), (lacking, "is not", "is"))
+        if places
+    ]
+    return (
+        f"{''.join(faults)}Whether a total is asked for must depend on arguments and on other "
+        "totals, never on the block."
+    )
+
+
+def _calls(place: Place) -> str:
+    return " within ".join(call for _, call, _ in reversed(place))
 
 
 def run_passes(
@@ -85,9 +123,8 @@ def run_passes(
             )
         if not plan.parts:
             break
-        task = partial(_run_block, program, known, plan.postponed)
+        task = partial(_run_block, program, known, plan.postponed, list(plan.parts))
         for place, reply in enumerate(partitions.map(task, f"Pass {number}", checksums)):
-            assert reply.parts.keys() == plan.parts.keys(), "A total depends on the block."
             for key, part in reply.parts.items():
                 plan.parts[key] = plan.merges[key](plan.parts[key], part)
             checksums[place] = reply.checksum
