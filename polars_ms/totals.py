@@ -7,6 +7,13 @@ On partitions the same code runs on every block, in passes. A pass goes as far a
 that is not known yet: there each block hands in its part and stops. The parts are merged, and the
 next pass starts again with that total known. `later` and `each` put several totals into one pass.
 
+    n = later(lambda: len(x))  # Pass 1 hands this in, and goes on.
+    mean = total(x.sum) / n.get()  # It hands this in too, and stops. Pass 2 knows both.
+    spread = total(lambda: ((x - mean) ** 2).sum())  # Pass 2 hands this in, and stops.
+
+To stop is to raise `Pending`. Each pass is a replay from the top, in which known totals are looked
+up and all else is computed again. Once all are known, a block without rows gives the result.
+
 A total is recognised by its place in the order of calls. So there are two rules.
 
 - Whether a total is asked for must depend on arguments and on other totals, never on the block.
@@ -77,13 +84,17 @@ class Block:
 
 @dataclass(eq=False)
 class Pass:
-    """One run of the code on one block. Once its parts take `budget` bytes, it postpones others."""
+    """One run of the code on one block. Once its parts take `budget` bytes, it postpones others.
+
+    Places form a tree: a branch or a part numbers its own totals from 1. So however far it gets in
+    this pass, the totals after it keep their places.
+    """
 
     block: Block
-    known: Mapping[Place, Any]
+    known: Mapping[Place, Any]  # The totals of earlier passes.
     postponed: set[Place] = field(default_factory=set)
     budget: float = math.inf
-    parts: dict[Place, Any] = field(default_factory=dict)
+    parts: dict[Place, Any] = field(default_factory=dict)  # What this block hands in.
     merges: dict[Place, Merge] = field(default_factory=dict)
     _within: Place = ()
     _count: int = 0

@@ -88,7 +88,12 @@ class ExtraStay:
         return self.values(self.occupation.sums.weighting.evaluate(subject_weights))
 
     def influence(self, weights: Weights) -> Floats:
-        """(subjects, intermediates), for one column of weights."""
+        """(subjects, intermediates), for one column of weights.
+
+        `worth` carries the slopes by `reached` backwards, and `contrast` those by `left` forwards.
+        In each pair the hazard from j to k gains the mass in j before it, times the value of k less
+        that of j after it. `by_hazard` is (cells, intermediates).
+        """
         curves, paths = self.occupation, self._paths(weights)
         at_risk, hazard, _, _ = curves.estimate(weights)
         slot, state, to = curves.slot, curves.state, curves.to

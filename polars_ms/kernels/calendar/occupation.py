@@ -34,6 +34,7 @@ class Occupation(ProductIntegral):
         by_events = share * (rows_of(flat, self.slot * n + self.to) - rows_of(flat, self.source))
         derivatives.add_leaving(Lookup(self.rows, weights.leaving(self.rows), by_events, self.cell))
         by_risk = sum_by(self.source, -by_events * hazard[0], len(flat)).reshape(worth.shape)
+        # p starts as shares of one risk set, so a starter gains its state's worth less the mean.
         first = worth[self.grid.first]
         first -= (first * occupied[self.grid.first]).sum(axis=1, keepdims=True)
         by_risk[self.start.slot] += ratio(first * self.start.states[:, None], whole[:, None])

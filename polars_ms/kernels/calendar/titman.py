@@ -103,6 +103,8 @@ class Titman(SmoothCurves):
         return self.fates.finished(weights)
 
     def backward(self, weights: Weights, derivatives: Derivatives, slopes: Floats) -> None:
+        """F1 + F0 p has the slopes 1, p and F0. That by p, (slots, outputs), goes to the slot that
+        p was taken in, and from there to the weights in view outside the target and inside it."""
         (total, share, source), slope = self._shares(weights), slopes[:, 0]
         self.fates.backward(weights, derivatives, np.stack([slope * share, slope], axis=1))
         by_value = slope * self.fates.estimate(weights)[3][:, UNDECIDED]

@@ -130,7 +130,9 @@ class _SubjectMoments:
         start[subject[curves.starters]] = kind
         moves, flows = np.zeros((len(self.own), n + 1)), np.zeros((len(drift), n + 1))
         for block in self._blocks():
-            # Everything is for a weight of 1 until the sums are taken.
+            # Everything is for a weight of 1 until the sums are taken. `chain`, (spells, states),
+            # is what R gains by each spell's end, where it trades G of one state for the next's.
+            # `run_chains` turns that into R, and adding G back gives U `after` the spell.
             lo, hi, state = sums.lo[block], sums.hi[block], spells.state[block]
             begins, ends = lo * n + state, hi * n + state
             firsts = np.flatnonzero(np.diff(subject[block], prepend=-1))

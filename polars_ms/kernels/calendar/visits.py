@@ -83,6 +83,8 @@ class ExpectedVisits(SmoothCurves):
         return self.occupation.finished(weights)
 
     def backward(self, weights: Weights, derivatives: Derivatives, slopes: Floats) -> None:
+        """A cell's step, p(t-) N / Y, counts in all later values, so its slope is `onward`, (cells,
+        outputs). That goes to each of the three: to p in the slot before, to N and to Y."""
         (rate, _, share), n, outputs = (
             self._steps(weights),
             self.occupation.n_states,

@@ -1,4 +1,10 @@
-"""Censoring weights from Aalen's additive model, in which every row has a hazard of its own."""
+"""Censoring weights from Aalen's additive model, in which every row has a hazard of its own.
+
+`design` is (rows, terms). At each censoring time, `gram` is the weighted sum of z z' over those at
+risk, and `slopes`, (slots, terms), is its inverse times the weighted sum of z over the censored. A
+row's increment is z @ slopes, and -log K adds up -log(1 - increment). That does not separate, so it
+is computed in dense tiles of (rows, slots).
+"""
 
 from collections.abc import Iterator
 from typing import Self
@@ -147,6 +153,11 @@ class AalenWeights(CensoringWeights):
 
 
 class AalenDerivatives(CensoringDerivatives):
+    """Terms go back in two steps. From -log K to the fitted slopes, in `by_slopes`: each time that
+    a row outlived adds z / (1 - increment) times the term. Then from the slopes to the rows that
+    they were fitted to, as in any least squares. Terms over whole rows wait in `by_across`, so that
+    one round of the tiles serves them all."""
+
     def __init__(self, weights: AalenWeights, support: Support, width: int) -> None:
         super().__init__(weights, support, width)
         self.by_across = np.zeros_like(self.direct)  # Derivatives by `log_across`.

@@ -159,7 +159,12 @@ class KaplanMeierDerivatives(CensoringDerivatives):
 
     def influences(self) -> Iterator[Floats]:
         """A jump of `log_curve` counts in all later values of it. A row in turn counts in
-        `staying` at the jumps that it outlives, and in `lost` at its own censoring."""
+        `staying` at the jumps that it outlives, and in `lost` at its own censoring.
+
+        So the slopes, each (slots, width), go from `log_curve` to its jumps, and on to `lost` and
+        `staying`. `by_end[0]` is the running sum of those by `staying`, and a row takes its growth
+        from `lo` to `hi`. A censored row ends in `by_end[1]`, which adds the next slot's `by_lost`.
+        """
         weights, support, grid = self.weights, self.support, self.model.grid
         # From here on a row has the terms of the subject's later rows too, so its first has all.
         onward = support.runs.add_later(self.direct)

@@ -225,7 +225,13 @@ class CensoringWeights(Weights, ABC):
 
 
 class CensoringDerivatives(Derivatives, ABC):
-    """Also follows each term back through the fitted censoring hazard."""
+    """Also follows each term back through the fitted censoring hazard.
+
+    A term is also the slope by its weight's logarithm. The time within the row is known only as the
+    term arrives, so that end is recorded at once. The row's start and the subject's earlier rows
+    are the same for all of a row's terms, so `influences` follows them last, from `direct`,
+    (support, width). A weight at the cap does not move with the hazard, and counts only directly.
+    """
 
     def __init__(self, weights: CensoringWeights, support: Support, width: int) -> None:
         super().__init__(support, width)

@@ -92,11 +92,12 @@ def jackknife(recursion: Recursion, readout: Callable[[slice], Floats]) -> Float
         for unit, step, jumps in events.chunks(number):
             firsts = np.flatnonzero(np.diff(unit, prepend=-1))
             lasts, units = np.append(firsts[1:], len(unit)) - 1, unit[firsts]
-            vectors = jumps.copy()
+            vectors = jumps.copy()  # (jumps, size). They become x just after each jump.
             if number:
                 arriving = multiply(rows_of(stored, units), since, stored_in[units])
                 vectors[firsts] += products.carry(arriving, np.zeros_like(firsts), step[firsts])
             run_chains(vectors, step, firsts, products)
+            # With x from before the jump this is j'(2x + j), whose symmetric part is what S gains.
             change += _outer_sums(jumps, 2 * vectors - jumps, step - 1, steps)
             if number + 1 < len(windows):
                 ends = np.full_like(lasts, steps)

@@ -14,7 +14,10 @@ class RangeProducts:
     """Any product of consecutive matrices as two factors, by a disjoint sparse table.
 
     At each level the positions are cut into blocks. The left half of a block holds products up to
-    the block's middle, and the right half holds products from there.
+    the block's middle, and the right half holds products from there. Two positions lie in
+    opposite halves of one block at the level of the highest bit in which they differ. `table` is
+    (levels + 1, positions, size, size), with its first two axes joined. Row 0 holds identities, for
+    empty ranges.
     """
 
     def __init__(self, matrices: Floats) -> None:
@@ -44,7 +47,12 @@ class RangeProducts:
 
 
 def run_chains(vectors: Floats, step: Ints, firsts: Ints, products: RangeProducts) -> None:
-    """Turn each unit's jumps into its vectors after them, in place, by a Brent-Kung scan."""
+    """Turn each unit's jumps into its vectors after them, in place, by a Brent-Kung scan.
+
+    `vectors` is (jumps, size), in order of unit and step, and `firsts` are the units' first jumps.
+    Each gains the one before it, carried to its own step. Doubling the stride and then halving it
+    does that for all units at once, in about 2 log2(longest chain) rounds.
+    """
     lengths = np.diff(firsts, append=len(step))
     place = np.arange(1, len(step) + 1) - np.repeat(firsts, lengths)
     lowest_bit = place & -place

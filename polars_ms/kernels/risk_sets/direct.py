@@ -152,6 +152,8 @@ class PairSums:
     def backward(
         self, weights: CensoringWeights, derivatives: CensoringDerivatives, slopes: Floats
     ) -> None:
+        """A pair's term is its weight times the slope of its slot, (pairs, outputs). Pairs lie
+        spell by spell, `counts` of each, with `slots` on the grid and `located` on the curve."""
         spans = self.spans
         # Slots past the last one that matters to any output are not worth visiting.
         matters = slopes.any(axis=(1, 2))
@@ -198,6 +200,8 @@ class CalendarSums:
     def backward(
         self, weights: KaplanMeierWeights, derivatives: KaplanMeierDerivatives, slopes: Floats
     ) -> None:
+        """The product rule. The curve's term in a slot is the slope times the whole sum. A spell's
+        is its value times the sum of slope * curve over its slots, (spells, outputs)."""
         spans, (values, curve) = self.spans, self._parts(weights)
         by_total = slopes * curve
         derivatives.add_curve(self.slots, (by_total * spans.sum_covering(values)).sum(axis=1))

@@ -4,6 +4,9 @@ A risk set is its exact weight at entry, times the mean growth of the weights si
 swept at some knots, over cohorts of nearby entries, and interpolated. With features, each also gets
 what the common growth leaves over, as a share of the whole risk set. That keeps any linear relation
 between the features, and so the rank of a regression.
+
+Without features, sums = totals * between(growth), and growth = swept / totals[knots]. `totals` are
+the risk sets by weight at entry, (slots, columns, batch), and `swept` is (knots, columns, batch).
 """
 
 import numpy as np
@@ -94,6 +97,9 @@ class InterpolatedSums:
     def backward(
         self, weights: KaplanMeierWeights, derivatives: KaplanMeierDerivatives, slopes: Floats
     ) -> None:
+        """A spell counts in the sweep by entering / G(pooled entry), and in the totals by
+        `entering`, which is its factor times G(own entry). So its terms from the sweep count
+        against G at the pooled entry, and all its terms, (spells, outputs), for the other two."""
         spans, (entering, values, *_) = self.spans, self._parts(weights)
         by_totals, by_swept = self._slopes(weights, slopes)
         swept = self.sweep.backward(weights, derivatives, self._columns(values)[..., 0], by_swept)

@@ -129,6 +129,7 @@ class RiskSums:
             for slots, columns, method in self._parts(weights):
                 method.backward(weights, derivatives, slopes[slots, columns])
             return
+        # A spell has one weight in all its slots, so its slope is the sum of theirs over (lo, hi].
         running, features = self.grid.accumulate(slopes), self.summands.features
         if features is None:
             lo, hi = self._cells

@@ -54,6 +54,10 @@ class Sweep:
 
     On a lattice, `times` are all its points and `waits` are whole numbers of them, so G at the
     cohorts is a slice. Otherwise `times` are the cohorts' entries, and G is searched for.
+
+    A cell is a step and a cohort at which A changes. `cell_step` and `cell_cohort` are (cells,), in
+    order of step, and `bounds` says where each step's cells begin. `spell` and `cell` have an entry
+    for each gain or loss. At step k only the first `active[k]` cohorts can be at risk.
     """
 
     def __init__(
@@ -152,6 +156,10 @@ class Sweep:
         """Record the terms in G, and return those in the values, by the place of their spell.
 
         `values` is (spells, width) and `slopes` is (steps, width, outputs).
+
+        It takes two trips. Down the waits, A is built up again, which gives the slopes by G,
+        `by_curve`. Up the waits, each cohort adds up slope * G. A spell's sum over its own steps is
+        then that running sum at the cell where it is gained, less that where it is lost.
         """
         curve = np.exp(weights.log_curve[self.slots, 0])
         matters = int(np.flatnonzero(slopes.any(axis=(1, 2))).max(initial=-1)) + 1

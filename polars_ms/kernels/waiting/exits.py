@@ -146,6 +146,8 @@ class Incidence(Exits):
         )
 
     def backward(self, weights: Weights, derivatives: Derivatives, slopes: Floats) -> None:
+        """F gains S(u-) dA(u) at u. That counts in all later values, so its slope is `onward`,
+        (slots, series, outputs). `gained` is what all of a slot's gains add to each output."""
         hazard = self.increments(weights)[1]
         survival, onward = self.survival(hazard), self.grid.sum_onward(slopes)
         gained = previous(survival) * (hazard * onward).sum(axis=1, keepdims=True)
