@@ -20,7 +20,7 @@ from polars_ms.stays.groups import numbers_in
 from polars_ms.stays.labels import one_encoding, warn_of_labels, warn_of_stray_marks
 from polars_ms.stays.ordering import IS_LAST, order_rows
 from polars_ms.stays.states import Graph, encode_states, warn_of_censor_words
-from polars_ms.stays.times.lattice import Lattice
+from polars_ms.stays.times.lattice import StudyTimes
 from polars_ms.stays.times.rounding import Rounding, find_rounding
 from polars_ms.stays.times.written import sample_numbers, warn_of_dates_as_numbers
 from polars_ms.totals import branch, current_block, earlier_blocks, later, once, total
@@ -127,7 +127,7 @@ def prepare(
     `lattice` says that there will be a table by time, so that on partitions times must lie on one.
     """
     block = current_block()
-    asked = Lattice.ask(selected, block.resolution) if block and lattice else None
+    asked = StudyTimes.ask(selected, block.resolution) if block and lattice else None
     stays = _arrange(selected, roles)
     ending = "\n.ms.check() lists every row at fault, if it is given the same options."
     once(lambda: refuse(find_faults(stays.rows, stays.graph, roles), ending))

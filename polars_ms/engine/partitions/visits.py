@@ -20,7 +20,7 @@ _AT_ONCE = 4
 
 
 @dataclass(frozen=True, eq=False)
-class _Visit:
+class _PartitionCall:
     partition: Any
     block: Block
     stamp: object  # From the first visit, if there has been one.
@@ -30,17 +30,17 @@ class _Visit:
     def remote(self) -> Remote | None:
         return getattr(self.partition, "remote", None)
 
-    def received(self, remote: Remote | None) -> "_Visit":
+    def received(self, remote: Remote | None) -> "_PartitionCall":
         return replace(self, partition=replace(self.partition, remote=remote))
 
 
 @dataclass(frozen=True, eq=False)
-class _Outcome(Generic[Output]):
+class _StampedOutput(Generic[Output]):
     stamp: object
     output: Output
 
 
-def _visit(task: Task[Output], visit: _Visit) -> _Outcome[Output] | DataError:
+def _visit(task: Task[Output], visit: _PartitionCall) -> _StampedOutput[Output] | DataError:
     """An error is returned, so that a cluster neither logs it nor adds its own traceback."""
     partition: Partition = visit.partition
     try:
@@ -53,7 +53,7 @@ def _visit(task: Task[Output], visit: _Visit) -> _Outcome[Output] | DataError:
                     raise DataError(CHANGED) from None
     except DataError as error:
         return error
-    return _Outcome(stamp, output)
+    return _StampedOutput(stamp, output)
 
 
 class Partitions:
@@ -73,7 +73,7 @@ class Partitions:
     ) -> Iterator[Output]:
         """In the partitions' order, so that sums do not depend on who finishes first."""
         columns = self._partitions, self.blocks, self._stamps, own or [None] * len(self.blocks)
-        visits = [_Visit(*row) for row in zip(*columns, strict=True)]
+        visits = [_PartitionCall(*row) for row in zip(*columns, strict=True)]
         outcomes = self._workers.map(_visit, task, visits, label=label)
         try:
             for number, outcome in enumerate(outcomes):

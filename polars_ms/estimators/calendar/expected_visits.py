@@ -18,7 +18,7 @@ from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.calendar.occupation import Occupation
 from polars_ms.kernels.calendar.product_integral import Start
-from polars_ms.kernels.calendar.visits import Arrivals, ExpectedVisits
+from polars_ms.kernels.calendar.visits import CountedEntries, ExpectedVisits
 from polars_ms.kernels.core.arrays import Bools, Floats
 from polars_ms.kernels.core.counts import Counts, Record, follow_up
 from polars_ms.kernels.core.grid import Grid
@@ -48,7 +48,7 @@ def expected_visits(frame: pl.LazyFrame, question: Question, options: Options) -
     return estimate(frame, find_roles(frame, options), columns, analyse, question.named)
 
 
-def _arrivals(sample: Sample, targets: Bools) -> Arrivals:
+def _arrivals(sample: Sample, targets: Bools) -> CountedEntries:
     """Every move into a target from outside it, with the spell at risk just before that instant.
 
     A late entrant has no such spell for a move at the time of entry.
@@ -62,7 +62,7 @@ def _arrivals(sample: Sample, targets: Bools) -> Arrivals:
     seen = (spell >= 0) & (histories.subject[spells.row[spell]] == histories.subject[rows])
     rows, spell = rows[seen], spell[seen]
     move, series = np.nonzero(targets[histories.to[rows]] & ~targets[histories.state[rows]])
-    return Arrivals(spell[move], series)
+    return CountedEntries(spell[move], series)
 
 
 @dataclass(frozen=True, eq=False)

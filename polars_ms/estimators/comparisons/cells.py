@@ -47,7 +47,7 @@ def comparison_roles(
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class ArmCells:
     stratum: Ints  # (cells,) Counted from 0 in each `by` group.
     arm: Ints  # (cells,)
     n_arms: int
@@ -95,8 +95,8 @@ class Comparison:
         bounds = np.searchsorted(by.to_numpy(), np.arange(len(by_keys) + 1)).tolist()
         self.runs = [slice(*ends) for ends in pairwise(bounds)]  # The cells of each `by` group.
 
-    def cells(self, run: slice) -> Cells:
-        return Cells(
+    def cells(self, run: slice) -> ArmCells:
+        return ArmCells(
             self._stratum[run] - self._stratum[run.start], self._arm[run], len(self.levels)
         )
 

@@ -10,7 +10,7 @@ from polars_ms.engine.columns import FLOAT
 from polars_ms.engine.plan import estimate
 from polars_ms.errors import Note
 from polars_ms.estimators.calendar.length_of_stay import Areas, Horizon
-from polars_ms.estimators.comparisons.cells import Cells
+from polars_ms.estimators.comparisons.cells import ArmCells
 from polars_ms.estimators.comparisons.pairs import MatchedCells, compare_pairs, pair_columns
 from polars_ms.inference.clusters import lone_cells
 from polars_ms.inference.intervals import share_at_least
@@ -98,7 +98,7 @@ def _test(
     graph: Graph,
     sample: Sample,
     sizes: Ints,
-    cells: Cells,
+    cells: ArmCells,
     pairs: list[MatchedCells],
     runner: Runner,
 ) -> Result:

@@ -11,7 +11,7 @@ from polars_ms.engine.columns import COUNT, FLOAT, TEXT, label_table
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import Study
 from polars_ms.errors import Note
-from polars_ms.estimators.comparisons.cells import Cells
+from polars_ms.estimators.comparisons.cells import ArmCells
 from polars_ms.estimators.comparisons.score_tests import (
     ENOUGH_EVENTS,
     arm_sums,
@@ -65,14 +65,19 @@ def waiting_test(
 
 
 def _log_rank(
-    weighting: Weighting, stage: Stage, cells: Cells, sample: Sample, exact: bool
+    weighting: Weighting, stage: Stage, cells: ArmCells, sample: Sample, exact: bool
 ) -> LogRank:
     sums = arm_sums(weighting, stage, cells, sample, exact)
     return LogRank(sums, stage.series(sums.spells.to) >= 0)
 
 
 def _covariances(
-    scores: LogRank, weights: Weights, cells: Cells, resamples: bool, how: Inference, runner: Runner
+    scores: LogRank,
+    weights: Weights,
+    cells: ArmCells,
+    resamples: bool,
+    how: Inference,
+    runner: Runner,
 ) -> tuple[list[Floats], float, list[Note]]:
     """Those that `chi_square` chooses among.
 
@@ -111,7 +116,7 @@ def _covariances(
 
 def _test(
     resamples: bool,
-    cells: Cells,
+    cells: ArmCells,
     stages: Sequence[Stage],
     sample: Sample,
     how: Inference,

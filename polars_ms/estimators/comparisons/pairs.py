@@ -12,7 +12,7 @@ from polars_ms.engine.study import Study
 from polars_ms.errors import DataError, Note, quoted
 from polars_ms.estimators.calendar.length_of_stay import Horizon
 from polars_ms.estimators.calendar.process import Process, find_spells
-from polars_ms.estimators.comparisons.cells import Cells, Comparison
+from polars_ms.estimators.comparisons.cells import ArmCells, Comparison
 from polars_ms.inference.results import Result
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.core.arrays import Floats, Ints, ratio
@@ -47,7 +47,7 @@ class MatchedCells:
 
 
 # One `by` group's job. The integers are its cells' sizes. Its labels run through outputs and pairs.
-Work = Callable[[Graph, Sample, Ints, Cells, list[MatchedCells], Runner], Result]
+Work = Callable[[Graph, Sample, Ints, ArmCells, list[MatchedCells], Runner], Result]
 
 
 def pair_columns(roles: Roles, first: str = "state") -> Schema:
@@ -88,7 +88,7 @@ def compare_pairs(
     return comparison.strata.table(parts, labels).rename({"arm": "group"})
 
 
-def match_cells(cells: Cells, sizes: Ints, arm: int, reference: int) -> MatchedCells:
+def match_cells(cells: ArmCells, sizes: Ints, arm: int, reference: int) -> MatchedCells:
     own, other = (np.flatnonzero((cells.arm == code) & (sizes > 0)) for code in (arm, reference))
     own = own[np.isin(cells.stratum[own], cells.stratum[other])]
     other = other[np.isin(cells.stratum[other], cells.stratum[own])]

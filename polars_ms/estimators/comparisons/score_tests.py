@@ -14,7 +14,7 @@ import polars as pl
 from polars_ms.engine.spell_table import SpellTable
 from polars_ms.engine.study import Study
 from polars_ms.errors import Note
-from polars_ms.estimators.comparisons.cells import Cells, Comparison
+from polars_ms.estimators.comparisons.cells import ArmCells, Comparison
 from polars_ms.estimators.waiting.cancelling import with_needed_weights
 from polars_ms.estimators.waiting.stages import Stage, resolve
 from polars_ms.estimators.waiting.visit_groups import VisitGroups
@@ -57,7 +57,7 @@ def compare_arms(
     test: Callable[..., Result],
     how: Inference,
 ) -> pl.DataFrame:
-    """A job for each `by` group. `test` takes its `Cells`, and then the arguments of a `Work`."""
+    """A job for each `by` group. `test` takes its `ArmCells`, then the arguments of a `Work`."""
     stages, labels = kinds.split(states, labels)
     spells, levels = _with_arms(study.stays, kinds.spells, stages)
     comparison, table = Comparison(study, levels), SpellTable(study, spells)
@@ -98,7 +98,7 @@ def _with_arms(
 
 
 def arm_sums(
-    weighting: Weighting, stage: Stage, cells: Cells, sample: Sample, exact: bool
+    weighting: Weighting, stage: Stage, cells: ArmCells, sample: Sample, exact: bool
 ) -> RiskSums:
     """The risk sets at the exits that count, with a column an arm and a segment a stratum."""
     own = stage.select(sample)
@@ -111,7 +111,7 @@ def arm_sums(
     )
 
 
-def can_test(histories: Histories, cells: Cells) -> tuple[bool, list[Note]]:
+def can_test(histories: Histories, cells: ArmCells) -> tuple[bool, list[Note]]:
     """Whether every arm has a cell whose clusters give a variance."""
     lone, notes = lone_cells(histories, cells.arm)
     return set(cells.arm) == set(cells.arm[~lone]), notes
@@ -128,7 +128,7 @@ def expects_few(expected: Floats) -> bool:
 
 
 def resampled_covariance(
-    scores: Statistic, sums: RiskSums, arrays: int, cells: Cells, how: Inference, runner: Runner
+    scores: Statistic, sums: RiskSums, arrays: int, cells: ArmCells, how: Inference, runner: Runner
 ) -> Floats:
     """`arrays` is about how many of (slots, arms) the scores hold for each resample."""
     size = arrays * sums.grid.size * cells.n_arms, sums.cost

@@ -15,7 +15,7 @@ from polars_ms.engine.columns import COUNT, ESTIMATE, FLOAT, Schema
 from polars_ms.engine.plan import estimate
 from polars_ms.errors import Note
 from polars_ms.estimators.calendar.length_of_stay import Areas, Horizon
-from polars_ms.estimators.comparisons.cells import Cells
+from polars_ms.estimators.comparisons.cells import ArmCells
 from polars_ms.estimators.comparisons.pairs import MatchedCells, compare_pairs, pair_columns
 from polars_ms.inference.clusters import lone_cells
 from polars_ms.inference.contrasts import Rule, skew_note
@@ -71,7 +71,7 @@ def difference_columns(roles: Roles) -> Schema:
 
 
 @dataclass(frozen=True, eq=False)
-class _Differences:
+class _AreaDifferences:
     """As a statistic: each output's difference for each arm, then their errors if `studentised`."""
 
     sums: Sums
@@ -171,7 +171,7 @@ def _compare(
     graph: Graph,
     sample: Sample,
     sizes: Ints,
-    cells: Cells,
+    cells: ArmCells,
     pairs: list[MatchedCells],
     runner: Runner,
 ) -> Result:
@@ -181,7 +181,7 @@ def _compare(
     notes += shortfall_notes(weights, test.horizon.tau)
     count = len(pairs) * areas.sums.mix[0].shape[1]
     table = np.full((len(RESULTS), count), np.nan)
-    differences, observed = _Differences(areas.sums, pairs, False), areas.sums.values(weights)
+    differences, observed = _AreaDifferences(areas.sums, pairs, False), areas.sums.values(weights)
     table[0] = differences.of(observed)[:, 0]
     if how.variance == "robust":
         second, third = differences.powers(weights, observed)
@@ -195,7 +195,7 @@ def _compare(
             notes.append(skew_note(labels.tolist(), whole_test=True))
     draws = np.empty((1, count, 0))
     if n:
-        statistic = _Differences(areas.sums, pairs, test.rule.interval == "bootstrap-t")
+        statistic = _AreaDifferences(areas.sums, pairs, test.rule.interval == "bootstrap-t")
         pools = cells.pools(sample.histories)
         bootstrap = Bootstrap.of(statistic, areas.weighting, areas.size, how.seed, runner, pools)
         draws = bootstrap.draws(n).reshape(-1, count, n)

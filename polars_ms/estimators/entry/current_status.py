@@ -14,7 +14,7 @@ from polars_ms.engine.plan import conform, defer
 from polars_ms.errors import DataError, Note, listed, quoted
 from polars_ms.estimators.entry.from_stays import Entry
 from polars_ms.inference.clusters import cluster_notes
-from polars_ms.inference.resampling.bootstrap import Bootstrap, Sampler, Source, failure_notes
+from polars_ms.inference.resampling.bootstrap import Bootstrap, DrawSource, Sampler, failure_notes
 from polars_ms.inference.resampling.smoothed import (
     ResampledTables,
     SmoothedTables,
@@ -54,7 +54,7 @@ class Design:
 
 
 @dataclass(frozen=True, eq=False)
-class _Question:
+class _StatusQuestion:
     tree: Tree
     names: Sequence[str]
     states: Sequence[int]
@@ -76,7 +76,7 @@ def occupation(
 ) -> pl.LazyFrame:
     names = design.tree.names
     codes = [design.tree.code(name, "state") for name in states or names]
-    question = _Question(Tree(np.array(design.tree.parent)), names, codes, design.bandwidth)
+    question = _StatusQuestion(Tree(np.array(design.tree.parent)), names, codes, design.bandwidth)
     return _plan(
         frame, question, label_table(["state"], [[names[k]] for k in codes]), design, options
     )
@@ -103,12 +103,16 @@ def entry_probability(
             f"{asked} below {quoted(names[given])} in the tree, so it cannot be entered "
             f"afterwards. The states below it are {listed(below, 12) or 'none'}."
         )
-    question = _Question(tree, names, codes, design.bandwidth, entry, given)
+    question = _StatusQuestion(tree, names, codes, design.bandwidth, entry, given)
     return _plan(frame, question, entry.labels(states), design, options)
 
 
 def _plan(
-    frame: pl.LazyFrame, question: _Question, labels: pl.DataFrame, design: Design, options: Options
+    frame: pl.LazyFrame,
+    question: _StatusQuestion,
+    labels: pl.DataFrame,
+    design: Design,
+    options: Options,
 ) -> pl.LazyFrame:
     roles, how = find_roles(frame, options), options.inference
     columns = {**dict.fromkeys(labels.columns, TEXT), "time": FLOAT, **ESTIMATE, "bandwidth": FLOAT}
@@ -151,7 +155,7 @@ def _arrays(rows: pl.DataFrame) -> _Inspections:
 class _Estimator:
     """As a statistic: from tables (bins, states, batch) to each curve at each time, in turn."""
 
-    question: _Question
+    question: _StatusQuestion
     kernel: Floats
     occupied: Ints
     position: Floats  # Of the times shown, in steps of the grid.
@@ -176,7 +180,7 @@ class _Estimator:
         return np.asarray(read.clip(0, 1).swapaxes(0, 1).reshape(-1, tables.shape[2]))
 
 
-def _obstacle(question: _Question, data: _Inspections) -> str | None:
+def _obstacle(question: _StatusQuestion, data: _Inspections) -> str | None:
     counted = slice(None) if data.weight is None else data.weight > 0
     time, state = data.time[counted], data.state[counted]
     if len(time) == 0 or np.ptp(time) <= 1e-12 * time.max():
@@ -191,7 +195,7 @@ def _obstacle(question: _Question, data: _Inspections) -> str | None:
 
 
 def _estimate(
-    question: _Question, data: _Inspections, alone: bool, how: Inference, runner: Runner
+    question: _StatusQuestion, data: _Inspections, alone: bool, how: Inference, runner: Runner
 ) -> Result:
     labels = np.arange(len(question.states))
     if (obstacle := _obstacle(question, data)) is not None:
@@ -285,7 +289,7 @@ def _uncertainty(
     near = np.tensordot(wide[estimator.occupied], table, 1)
     expected = ratio(near, near.sum(axis=1, keepdims=True)) * table.sum(axis=1, keepdims=True)
     estimate, centre = estimator(table)[:, 0], angle(pilot(table)[:, 0])
-    source: Source = SmoothedTables(expected[:, :, 0], how.seed)
+    source: DrawSource = SmoothedTables(expected[:, :, 0], how.seed)
     width = 8 * len(wide) * table.shape[1]
     if units is not None:  # These resamples aim at the estimate, so the bias is added by hand.
         source, width = units, width + len(units.cell)

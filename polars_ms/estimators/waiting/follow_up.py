@@ -27,7 +27,7 @@ from polars_ms.kernels.core.grid import Grid
 from polars_ms.kernels.core.histories import Spells
 from polars_ms.kernels.risk_sets.sums import RiskSums, Summands
 from polars_ms.kernels.sample import Sample, weighting_for
-from polars_ms.kernels.waiting.follow_up import STEPS, Entries, entry_trend
+from polars_ms.kernels.waiting.follow_up import STEPS, VisitStarts, entry_trend
 from polars_ms.options import Options
 from polars_ms.stays.at_risk.spells import Visits
 from polars_ms.stays.columns import find_roles
@@ -57,12 +57,12 @@ def follow_up(frame: pl.LazyFrame, visits: Visits, options: Options) -> pl.LazyF
     return estimate(frame, find_roles(frame, options), columns, analyse, visits.named())
 
 
-def _entries(weights: Weights, stage: Stage, sample: Sample) -> tuple[Entries, Bools]:
+def _entries(weights: Weights, stage: Stage, sample: Sample) -> tuple[VisitStarts, Bools]:
     """The entries to the stage's state, and which of them are its own."""
     spells, n_states = sample.spells, len(stage.able)
     assert spells.opens is not None
     visits = spells.take(spells.opens & (spells.state % n_states == stage.state % n_states))
-    return Entries(weights, visits, stage.able), visits.state == stage.state
+    return VisitStarts(weights, visits, stage.able), visits.state == stage.state
 
 
 def _still_open(stage: Stage, weights: Weights) -> Bools:

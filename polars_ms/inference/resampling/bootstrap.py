@@ -23,7 +23,7 @@ _LONG_CELLS = 2**23
 _TOLERATED_FAILURES = 0.01
 
 
-class Source(Protocol):
+class DrawSource(Protocol):
     def draw(self, resamples: slice) -> Floats:
         """The same resample numbers always give the same draws."""
 
@@ -65,7 +65,7 @@ class Bootstrap:
     """Work is cut up by its size alone, so a result is the same for any number of workers."""
 
     statistic: Statistic
-    source: Source
+    source: DrawSource
     width: int  # About how many numbers one resample holds.
     runner: Runner
     batched: bool = True
@@ -128,7 +128,7 @@ _Combine = Callable[[Iterator[Floats]], Floats]
 @dataclass(frozen=True, eq=False)
 class _Work:
     statistic: Statistic
-    source: Source
+    source: DrawSource
     summarise: Statistic
     combine: _Combine
     batch: int

@@ -20,7 +20,7 @@ from polars_ms.kernels.core.jackknife import Recursion
 from polars_ms.kernels.curves import ClosedForm, SmoothCurves, event_jumps, robust_at_every_time
 
 
-class Arrivals(NamedTuple):
+class CountedEntries(NamedTuple):
     """The entries, each at the end of a spell. The moves of one instant share their spell."""
 
     spell: Ints
@@ -35,7 +35,7 @@ class ExpectedVisits(SmoothCurves):
 
     exact_slots = Occupation.exact_slots
 
-    def __init__(self, occupation: Occupation, arrivals: Arrivals, n_series: int) -> None:
+    def __init__(self, occupation: Occupation, arrivals: CountedEntries, n_series: int) -> None:
         self.arrivals, self.n_series = arrivals, n_series
         self.rows = occupation.sums.spells.row[arrivals.spell]
         self._find_cells(occupation)

@@ -28,7 +28,7 @@ _FEWEST_KINDS, _MOST_KINDS, _MOST_CELLS = 4, 32, 10**7  # The sums are (slots, k
 
 
 @dataclass(frozen=True, eq=False)
-class _Visits:
+class _VisitSpans:
     """Arrays are (visits,). Each is at risk on (enter, leave], which is the slots in (lo, hi]."""
 
     grid: Grid
@@ -102,7 +102,7 @@ def _evidence(enter: Floats, leave: Floats, weight: Floats, terms: Floats) -> Fl
 
 
 def _kinds(
-    visits: _Visits, terms: Floats, weight: Floats, among: Ints, most: int
+    visits: _VisitSpans, terms: Floats, weight: Floats, among: Ints, most: int
 ) -> Iterator[tuple[Ints, Floats]]:
     """At most `most` kinds `among` these visits, each with the evidence that is left in it."""
     own = terms[among]
@@ -124,7 +124,7 @@ def alike_in_entry(
 ) -> tuple[Ints, Bools]:
     """Each spell's kind of entry, and the terms whose ratios stay in doubt.
     `design` is (spells, terms) and standardised. `wanted` and `weight` are (spells,)."""
-    visits = _Visits.of(sums, wanted)
+    visits = _VisitSpans.of(sums, wanted)
     missed = sums.grid.accumulate(visits.competing)[visits.lo[np.isfinite(visits.enter)]]
     if not missed.any():  # Nobody can have left by another exit unseen.
         return np.zeros(len(wanted), np.intp), np.zeros(design.shape[1], bool)
@@ -144,6 +144,6 @@ def alike_in_entry(
 
 def arms_miss_exits(sums: RiskSums, wanted: Bools) -> bool:
     """Whether an arm, which is a column of `sums`, is out of view while other exits happen."""
-    visits = _Visits.of(sums, wanted)
+    visits = _VisitSpans.of(sums, wanted)
     arms = [arm for arm in split_by(sums.column[visits.first], sums.summands.width) if len(arm)]
     return visits.miss_exits(arms)

@@ -23,7 +23,7 @@ def _incidence(hazards: Floats, grid: Grid) -> tuple[Floats, Floats]:
     return survival, survival[:, None] * hazards
 
 
-class _Entry(Curves):
+class _EntryCurves(Curves):
     """For one group. `standing` gives each state's place in the list above."""
 
     n_series = 1
@@ -36,7 +36,7 @@ class _Entry(Curves):
         return (ratio(chance, chance[-1], np.nan) if self.normalize else chance)[:, None]
 
 
-class ProductLimit(_Entry):
+class ProductLimit(_EntryCurves):
     """A ratio of occupation probabilities, in a process whose states remember the past."""
 
     def __init__(
@@ -67,7 +67,7 @@ class ProductLimit(_Entry):
         return self.occupation.finished(weights)
 
 
-class Fractional(_Entry):
+class Fractional(_EntryCurves):
     """Competing risks in a risk set where those still BEFORE count by their chance of the visit."""
 
     def __init__(

@@ -18,7 +18,7 @@ STEPS = 16
 _MOST_LOG_RATIO = 10
 
 
-class Entries:
+class VisitStarts:
     """When visits begin, as an Aalen-Johansen estimate: each counts by its weight at that time.
 
     `visits` are the first spells of all visits to one state, and `able` marks the states from

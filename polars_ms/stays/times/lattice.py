@@ -23,13 +23,13 @@ _OFF_LATTICE = (
 
 
 @dataclass(frozen=True, eq=False)
-class Lattice:
+class StudyTimes:
     times: pl.Series  # The study's distinct times. With a resolution, only the first and the last.
     waited: pl.Series
     resolution: float | None
 
     @classmethod
-    def ask(cls, rows: pl.DataFrame, resolution: float | None) -> Later["Lattice"]:
+    def ask(cls, rows: pl.DataFrame, resolution: float | None) -> Later["StudyTimes"]:
         found = later(partial(_survey, rows, resolution), in_turn(joined_times, joined_times))
         return found.then(lambda pair: cls(pair[0], pair[1], resolution))
 
@@ -79,7 +79,7 @@ def _survey(rows: pl.DataFrame, resolution: float | None) -> tuple[pl.Series, pl
         return pl.Series("time", rows.select(pl.concat_list(ends)).item()).drop_nulls()
 
     waited = distinct(["waited"]) if "waited" in rows else pl.Series("time", dtype=pl.Float64)
-    own = Lattice(distinct(["start", "stop"]), waited.clip(0), resolution)
+    own = StudyTimes(distinct(["start", "stop"]), waited.clip(0), resolution)
     given = [name for name in ("start", "stop", "waited") if name in rows]
     own.require_few_steps(0 if resolution else find_rounding(rows, given).tolerance)
     return own.times, own.waited

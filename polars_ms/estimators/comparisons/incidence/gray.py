@@ -11,7 +11,7 @@ from polars_ms.engine.columns import COUNT, FLOAT, TEXT, label_table
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import Study
 from polars_ms.errors import Note
-from polars_ms.estimators.comparisons.cells import Cells
+from polars_ms.estimators.comparisons.cells import ArmCells
 from polars_ms.estimators.comparisons.incidence.exits import Exit, ExitSets, find_exits
 from polars_ms.estimators.comparisons.score_tests import (
     ENOUGH_EVENTS,
@@ -78,7 +78,7 @@ def _require_few_times(sums: RiskSums, n_arms: int) -> None:
 
 
 def _covariances(
-    kernel: Gray, weights: Weights, rates: Rates, cells: Cells, how: Inference, runner: Runner
+    kernel: Gray, weights: Weights, rates: Rates, cells: ArmCells, how: Inference, runner: Runner
 ) -> tuple[list[Floats], float, bool]:
     """Without Gray's own variance. Also the concentration that the statistic allows for, and
     whether an arm expects few exits, with no variance under the null as a floor."""
@@ -99,7 +99,7 @@ def _covariances(
 
 def _test(
     exits_of: Mapping[str, Sequence[Exit]],
-    cells: Cells,
+    cells: ArmCells,
     stages: Sequence[Stage],
     sample: Sample,
     how: Inference,
