@@ -83,3 +83,60 @@ def semi_markov(states, hazards, given, waited, last):
         entering = np.einsum("wj,wjk->k", held, table)
         held *= 1 - table.sum(axis=2)
     return np.array(path)
+
+
+def grouped_log_likelihood(rows, coefficients, log_rates):
+    """`rows` are (weight, terms, first day, last day, exit or None). `coefficients` is (exits,
+    terms), and `log_rates` maps each day on which some leave to its (exits,)."""
+    value = 0.0
+    for weight, terms, first, last, exit_ in rows:
+        for day in log_rates.keys() & range(first, last + 1):
+            hazards = np.exp(coefficients @ terms + log_rates[day])
+            whole = hazards.sum()
+            leaves = day == last and exit_ is not None
+            value += weight * (
+                np.log(hazards[exit_] / whole * -np.expm1(-whole)) if leaves else -whole
+            )
+    return value
+
+
+def partial_likelihood(enter, leave, moves, terms, weight, coefficients, efron):
+    """The log likelihood and the information. `terms` is (spells, terms)."""
+    risk, value, information = weight * np.exp(terms @ coefficients), 0.0, 0.0
+    for time in np.unique(leave[moves]):
+        there, gone = (enter < time) & (time <= leave), moves & (leave == time)
+        value += weight[gone] @ (terms[gone] @ coefficients)
+        for k in range(d := int(gone.sum())):
+            left, share = risk * there * (1 - gone * efron * k / d), weight[gone].mean()
+            gaps = terms - left @ terms / left.sum()
+            value -= share * np.log(left.sum())
+            information += share * (gaps.T * left) @ gaps / left.sum()
+    return value, information
+
+
+def efron_rates(study, moves, clock, betas, x):
+    """{move: {time: (rate, exits)}} for a patient, from each time's leavers by any exit."""
+    found = {}
+    for move in moves:
+        sets = {
+            other: dict(risk_sets(study, other, clock)) for other in moves if other[0] == move[0]
+        }
+        found[move] = {}
+        for t, (weight, terms, own) in sets[move].items():
+            leaves = sum(other[t][2] for other in sets.values() if t in other)
+            risk = weight * np.exp(betas[move] * terms)
+            share = risk @ leaves / risk.sum()
+            hazard = 1e4 if share > 1 - 1e-9 else -np.log1p(-share)
+            rate = weight @ own / (risk @ leaves) * hazard * np.exp(betas[move] * x)
+            found[move][t] = rate, weight @ own
+    return found
+
+
+def as_chances(rates):
+    """From {move: {time: rate}}: the first exit ends the interval."""
+
+    def chance(source, t, rate):
+        whole = sum(own.get(t, 0) for move, own in rates.items() if move[0] == source)
+        return rate / whole * -np.expm1(-whole)
+
+    return {m: {t: chance(m[0], t, rate) for t, rate in own.items()} for m, own in rates.items()}

@@ -10,7 +10,7 @@ import polars as pl
 from polars_ms.engine.workers import SERIAL, Workers
 from polars_ms.errors import DataError, Note, counted, quoted, warn
 from polars_ms.inference.results import Arrays, Result
-from polars_ms.inference.tasks import Runner
+from polars_ms.inference.tasks import Runner, watch_resampling
 from polars_ms.limits import MAX_GROUP_RESAMPLES, MAX_SEPARATE_GROUPS, require_few
 from polars_ms.options import Options
 from polars_ms.stays.columns import Field
@@ -79,6 +79,12 @@ class Groups:
             notes += [replace(note, group=note.group + job.group) for note in outcome.notes]
             parts += [part | {"group": part["group"] + job.group} for part in outcome.parts]
         self.warn(notes)
+        idle = not any(isinstance(own, Result) and own.resampled for own in outcomes)
+        if options.inference.n_resamples is not None and jobs and idle:
+            warn(
+                "n_resamples= has no effect, as this call resamples nothing. Leave it out, or ask "
+                "for resampling, as with variance='bootstrap'."
+            )
         return parts
 
     def table(self, parts: Sequence[Arrays], labels: pl.DataFrame) -> pl.DataFrame:
@@ -107,7 +113,9 @@ def _joined(name: str, parts: Sequence[Arrays], sizes: Sequence[int]) -> pl.Seri
 
 def _run(runner: Runner | None, job: Job) -> Result | DataError:
     try:
-        return job.work(runner or SERIAL)
+        with watch_resampling() as resampled:
+            result = job.work(runner or SERIAL)
+        return replace(result, resampled=bool(resampled))
     except DataError as error:
         return error
 

@@ -21,11 +21,11 @@ from polars_ms.kernels.core.histories import (
     Overview,
 )
 from polars_ms.options import Options
-from polars_ms.stays.covariates import code_covariates
 from polars_ms.stays.entry_weights import warn_of_weights_from_entry
 from polars_ms.stays.groups import number_study_groups
 from polars_ms.stays.labels import warn_of_labels
 from polars_ms.stays.prepare import Stays
+from polars_ms.stays.terms import Term, coded, find_terms
 from polars_ms.totals import Later, later
 
 _PACK_ROWS = 2**16
@@ -37,9 +37,8 @@ def as_codes(column: pl.Series) -> Ints:
     return column.cast(pl.UInt32).to_numpy().view(np.int32)
 
 
-def matrix(rows: pl.DataFrame, terms: Sequence[tuple[str, pl.Expr]]) -> Floats:
-    columns = (values.alias(str(place)) for place, (_, values) in enumerate(terms))
-    return rows.select(columns).to_numpy(order="c") if terms else np.empty((len(rows), 0))
+def matrix(rows: pl.DataFrame, terms: Sequence[tuple[str, Term]]) -> Floats:
+    return coded(rows, terms).to_numpy(order="c") if terms else np.empty((len(rows), 0))
 
 
 def packable(how: Inference, options: Options) -> bool:
@@ -77,7 +76,7 @@ class Study:
                 warn_of_labels(labels[name], item)
             self._stratum, self._n_strata = as_codes(numbers), len(labels)
         if roles.censoring_covariates:
-            self._covariates = matrix(rows, code_covariates(rows, roles.censoring_covariates))
+            self._covariates = matrix(rows, find_terms(rows, roles.censoring_covariates))
 
     def count(self, places: Ints, *, weighted: bool = False) -> Later[Ints]:
         """How many of these rows each group has. `weighted` leaves out those of weight 0."""

@@ -22,3 +22,5 @@ class Result:
     def joined(cls, results: Sequence["Result"]) -> "Result":
         parts = [part for result in results for part in result.parts]
         return cls(parts, [note for result in results for note in result.notes])
+
+    resampled: bool = False  # The engine sets it.

@@ -3,6 +3,8 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Protocol, TypeVar
 
 Shared = TypeVar("Shared")
@@ -33,3 +35,22 @@ class Runner(Protocol):
         long: bool = True,
     ) -> Iterator[Output]:
         """Yield task(shared, item) for each item, in order. Short work is not worth a thread."""
+
+
+_resampled: ContextVar[list[bool] | None] = ContextVar("resampled", default=None)
+
+
+@contextmanager
+def watch_resampling() -> Iterator[list[bool]]:
+    """The list is no longer empty once this thread has drawn resamples."""
+    seen: list[bool] = []
+    token = _resampled.set(seen)
+    try:
+        yield seen
+    finally:
+        _resampled.reset(token)
+
+
+def note_resampling() -> None:
+    if (seen := _resampled.get()) is not None:
+        seen.append(True)

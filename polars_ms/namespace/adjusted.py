@@ -68,8 +68,9 @@ class Adjusted(Namespace[Frame]):
         │ true         ┆ 0.517808 ┆ 0.088594 │
         └──────────────┴──────────┴──────────┘
         """
-        from polars_ms.estimators.comparisons import cells, terms
+        from polars_ms.estimators.comparisons import cells
         from polars_ms.estimators.comparisons.adjusted import cohort, propensity
+        from polars_ms.estimators.regression import terms
 
         baseline = cohort.Baseline.of(state, given, s)
         options = Options.of({**shared, "censoring": baseline.censoring(censoring)})
@@ -130,8 +131,9 @@ class Adjusted(Namespace[Frame]):
         │ cmv[true] ┆ 0.519632 ┆ -0.031924 │
         └───────────┴──────────┴───────────┘
         """
-        from polars_ms.estimators.comparisons import cells, terms
+        from polars_ms.estimators.comparisons import cells
         from polars_ms.estimators.comparisons.adjusted import balance, cohort
+        from polars_ms.estimators.regression import terms
 
         baseline = cohort.Baseline.of(state, given, s)
         options = Options.of({**shared, "censoring": baseline.censoring(censoring)})
@@ -183,8 +185,8 @@ class Adjusted(Namespace[Frame]):
         └───────────────────┴─────────────┴───────────┴──────────┘
         """
         from polars_ms.estimators.calendar import length_of_stay
-        from polars_ms.estimators.comparisons import terms
         from polars_ms.estimators.comparisons.adjusted import regression
+        from polars_ms.estimators.regression import terms
 
         options = Options.of(shared)
         horizon = length_of_stay.Horizon.of(state, tau, given, s, method, utilities)

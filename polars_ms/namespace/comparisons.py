@@ -89,8 +89,8 @@ class Comparisons(Adjusted[Frame], Incidences[Frame]):
             roles = cells.comparison_roles(self._lazy, group, strata, options)
             plan = stay_differences.length_of_stay_test(self._lazy, test, roles, options)
             return self._result(plan)
-        from polars_ms.estimators.comparisons import terms
         from polars_ms.estimators.comparisons.adjusted import differences
+        from polars_ms.estimators.regression import terms
 
         model = terms.Covariates.of(self._lazy, adjust, "adjust")
         roles = cells.comparison_roles(self._lazy, group, strata, options, covariates=model.fields)

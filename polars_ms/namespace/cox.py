@@ -43,13 +43,21 @@ class CoxOptions(WorkOptions, CensoringOptions, total=False):
             "Nulls form a stratum.",
         ),
     ]
-    ties: Annotated[Literal["efron", "breslow"], Option("efron", '"efron" or "breslow".')]
+    ties: Annotated[
+        Literal["efron", "breslow", "grouped"],
+        Option(
+            "efron",
+            '"efron", "breslow", or "grouped": the exact likelihood for times that are rounded up '
+            "to whole days, which is the one to use where many leave in a day.",
+        ),
+    ]
     penalty: Annotated[
-        float,
+        float | Literal["firth"],
         Option(
             0,
-            "A ridge: half of this, times the sum of the squared coefficients of standardised "
-            "terms, is taken off the log likelihood.",
+            '"firth" gives finite ratios where a level has no events. A number is a ridge: half of '
+            "it, times the sum of the squared coefficients of standardised terms, is taken off the "
+            "log likelihood.",
         ),
     ]
     waited: Annotated[
@@ -82,8 +90,9 @@ class CoxOptions(WorkOptions, CensoringOptions, total=False):
         Literal["auto", "robust", "model"] | None,
         Option(
             "auto",
-            '"auto" is "robust": valid with repeat visits, weights, clusters and censoring '
-            'weights. "model" is the inverse of the information. None leaves the errors null.',
+            '"robust" is R\'s sandwich: valid with repeat visits, weights, clusters and censoring '
+            'weights. "auto" also allows for rare levels and small strata, where that is too '
+            'small. "model" is the inverse of the information. None leaves the errors null.',
         ),
     ]
     confidence_level: Annotated[float, Option(0.95, "For intervals.")]

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -102,10 +102,17 @@ class CoxModel:
 
         return tables.hazard_ratios(self._fit, self._level(confidence_level))
 
-    def baseline(self, *, confidence_level: float | None = None) -> pl.DataFrame:
+    def baseline(
+        self, *, at: Mapping[str, object] | None = None, confidence_level: float | None = None
+    ) -> pl.DataFrame:
         """Each transition's cumulative hazard where every term is 0, at each of its jumps.
 
-        The strata come first. The jumps are Breslow's, under either rule for ties.
+        The strata come first. The jumps are Breslow's, or under `ties="grouped"` the fitted rates.
+
+        Parameters
+        ----------
+        at
+            Other values for some covariates, as in `{"year": 2020, "sex": "M"}`.
 
         Examples
         --------
@@ -114,13 +121,14 @@ class CoxModel:
         """
         from polars_ms.estimators.cox import tables
 
-        return tables.baseline(self._fit, self._level(confidence_level))
+        return tables.baseline(self._fit, at, self._level(confidence_level))
 
     def proportionality(self) -> pl.DataFrame:
         """Test that ratios are constant in time, as R's `cox.zph` does.
 
         Each transition has a row for each covariate, then one named "global". A small p-value says
-        that the ratio drifts: make the covariate a stratum, or let it change at some time.
+        that the ratio drifts: make the covariate a stratum, or let it change at some time. With
+        weights, clusters or repeat visits, a fit with the default `variance` has the robust test.
 
         Examples
         --------
@@ -191,9 +199,9 @@ class CoxModel:
         │ ---            ┆ ---  ┆ ---      │
         │ str            ┆ f64  ┆ f64      │
         ╞════════════════╪══════╪══════════╡
-        │ end of stay    ┆ 14.0 ┆ 0.258602 │
-        │ no ventilation ┆ 14.0 ┆ 0.20331  │
-        │ ventilation    ┆ 14.0 ┆ 0.538087 │
+        │ end of stay    ┆ 14.0 ┆ 0.257789 │
+        │ no ventilation ┆ 14.0 ┆ 0.204092 │
+        │ ventilation    ┆ 14.0 ┆ 0.538119 │
         └────────────────┴──────┴──────────┘
         """
         asked = None if times is None else arguments.sorted_numbers(times, "times")
@@ -230,9 +238,9 @@ class CoxModel:
         │ ---            ┆ ---       │
         │ str            ┆ f64       │
         ╞════════════════╪═══════════╡
-        │ end of stay    ┆ 13.272771 │
-        │ no ventilation ┆ 3.329482  │
-        │ ventilation    ┆ 11.397747 │
+        │ end of stay    ┆ 13.244683 │
+        │ no ventilation ┆ 3.365373  │
+        │ ventilation    ┆ 11.389944 │
         └────────────────┴───────────┘
         """
         asked = (arguments.number(tau, "tau"),)
@@ -346,9 +354,9 @@ class CoxModel:
         │ ---            ┆ ---  ┆ ---      ┆ ---        │
         │ str            ┆ f64  ┆ f64      ┆ f64        │
         ╞════════════════╪══════╪══════════╪════════════╡
-        │ end of stay    ┆ 7.0  ┆ 0.197909 ┆ 0.198881   │
-        │ no ventilation ┆ 7.0  ┆ 0.201013 ┆ 0.203513   │
-        │ ventilation    ┆ 7.0  ┆ 0.147732 ┆ 0.148516   │
+        │ end of stay    ┆ 7.0  ┆ 0.198031 ┆ 0.198881   │
+        │ no ventilation ┆ 7.0  ┆ 0.201183 ┆ 0.203513   │
+        │ ventilation    ┆ 7.0  ┆ 0.147735 ┆ 0.148516   │
         └────────────────┴──────┴──────────┴────────────┘
         """
         from polars_ms.estimators.cox.prediction.score import score

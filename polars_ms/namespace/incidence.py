@@ -103,8 +103,8 @@ class Incidences(Namespace[Frame]):
         │ methotrexate[true] ┆ 0.410461 ┆ 0.279753 ┆ 0.602239 │
         └────────────────────┴──────────┴──────────┴──────────┘
         """
-        from polars_ms.estimators.comparisons import terms
         from polars_ms.estimators.comparisons.incidence import exits, fine_gray
+        from polars_ms.estimators.regression import terms
 
         options = Options.of(shared)
         visits, sets = Visits.of(state, options), exits.exit_sets(to)

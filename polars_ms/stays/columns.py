@@ -27,6 +27,7 @@ class Field:
     name: str
     dtype: pl.DataType
     argument: str
+    unit: str | None = None  # Of a date or a duration that `expr` has turned into a number.
 
     @property
     def is_column(self) -> bool:

@@ -1,21 +1,19 @@
-"""Covariates as numbers: one column a term."""
+"""Finding a regression's covariates: columns, expressions, dates, and what the history tells."""
 
-from collections.abc import Mapping
-from functools import partial
+from dataclasses import replace
+from typing import Any
 
 import polars as pl
 
-from polars_ms.errors import DataError, listed, warn
+from polars_ms.arguments import several
+from polars_ms.errors import quoted, warn
 from polars_ms.stays.at_risk.spells import OPENS_VISIT
-from polars_ms.stays.columns import Field, is_categorical
-from polars_ms.stays.labels import warn_of_labels
+from polars_ms.stays.columns import Field, find_fields
 from polars_ms.stays.prepare import Stays
-from polars_ms.totals import total
 
-MAX_LEVELS = 50
-MAX_TERMS = 100
-_NUMBERS_PER_WORD = 6
 NO_STATE = "(start)"
+FROM_HISTORY = "history"  # As the `argument` of a field.
+_MICROSECONDS_A_DAY = 86_400e6
 
 
 def _entry_time(stays: Stays) -> pl.Expr:
@@ -35,66 +33,52 @@ def _previous_state(stays: Stays) -> pl.Expr:
 
 # Covariates that are read from the history, unless the frame has a column of the name.
 HISTORY_COVARIATES = {"entry_time": _entry_time, "previous_state": _previous_state}
+_HISTORY_TYPES = {"entry_time": pl.Float64(), "previous_state": pl.String()}
 
 
-def _words_among_numbers(levels: pl.Series) -> str:
-    """One cell such as "unknown" turns a column of numbers into text."""
-    numbers = levels.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-    words = levels.filter(~numbers.is_finite().fill_null(False))
-    if not 0 < _NUMBERS_PER_WORD * len(words) < len(levels):
-        return ""
-    return f" All but {listed(words)} are numbers: correct those, or read them with null_values=."
+def find_columns(frame: pl.LazyFrame, columns: Any, argument: str) -> list[Field]:
+    """`find_fields`, where what a selector finds are columns as they stand."""
+    found = []
+    for column in [] if columns is None else several(columns):
+        own = find_fields(frame, column, argument)
+        if isinstance(column, pl.Expr) and column.meta.is_column_selection():
+            own = find_fields(frame, [item.name for item in own], argument)
+        found += own
+    return found
 
 
-def _distinct(column: pl.Series) -> pl.Series:
-    """Each block numbers a Categorical's levels in its own way, so they are compared as text."""
-    levels = column.unique()
-    return levels.cast(pl.String) if levels.dtype == pl.Categorical else levels
-
-
-def find_levels(column: pl.Series, item: Field) -> pl.Series:
-    """The levels of a categorical covariate in all blocks, in order."""
-    levels = total(partial(_distinct, column), lambda *parts: pl.concat(parts).unique()).sort()
-    odd = _words_among_numbers(levels) if item.dtype == pl.String else ""
-    if len(levels) > MAX_LEVELS:
-        raise DataError(
-            f"The {item} has {len(levels):,} levels, and the limit is {MAX_LEVELS}. "
-            f"Pool rare levels, or cast it to numbers if that is what it holds.{odd}"
-        )
-    if odd:
-        warn(f"The {item} is text, so each value is a level.{odd}")
-    warn_of_labels(levels, item)
-    return levels
-
-
-def require_few_terms(n: int) -> None:
-    if n > MAX_TERMS:
-        raise DataError(f"The covariates make {n:,} terms, and the limit is {MAX_TERMS}.")
-
-
-def code_covariates(
-    rows: pl.DataFrame,
-    covariates: Mapping[str, Field],
-    *,
-    full_first: bool = False,
-    every_level: bool = False,
-) -> list[tuple[str, pl.Expr]]:
-    """Each term's name and values. Categories are coded against their first level.
-
-    With `full_first`, the first categorical covariate keeps all its levels, as it must in a model
-    without an intercept. With `every_level`, so do all that have over two.
-    """
-    terms = []
-    for name, item in covariates.items():
-        if not is_categorical(item.dtype):
-            terms.append((item.name, pl.col(name).cast(pl.Float64)))
+def find_covariates(frame: pl.LazyFrame, columns: Any) -> list[Field]:
+    known, found = frame.collect_schema(), []
+    for column in [] if columns is None else several(columns):
+        if isinstance(column, str) and column in HISTORY_COVARIATES and column not in known:
+            found.append(Field(pl.col(column), column, _HISTORY_TYPES[column], FROM_HISTORY))
             continue
-        levels = find_levels(rows[name], item)
-        # A lone level is kept, so that the check for constant covariates can name it.
-        whole = full_first or len(levels) == 1 or (every_level and len(levels) > 2)
-        kept = levels if whole else levels[1:]
-        full_first = False
-        for level, label in zip(kept, kept.cast(pl.String), strict=True):
-            terms.append((f"{item.name}[{label}]", (pl.col(name) == level).cast(pl.Float64)))
-    require_few_terms(len(terms))
-    return terms
+        found += (own := find_columns(frame, column, "covariate"))
+        if isinstance(column, pl.Expr) and column.meta.undo_aliases().meta.eq(column):
+            _warn_of_borrowed_names([item for item in own if item.name in known])
+    names = [item.name for item in found]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"Two covariates are named {quoted(repeated[0])}. Use .alias().")
+    return found
+
+
+def _warn_of_borrowed_names(fields: list[Field]) -> None:
+    """Polars names an expression after its first column. A cast, or a label, misleads nobody."""
+    for item in fields:
+        plain = item.is_column or item.expr.meta.eq(pl.col(item.name).cast(item.dtype))
+        if not plain and (item.dtype.is_numeric() or item.dtype == pl.Boolean):
+            warn(
+                f"A covariate is computed from {quoted(item.name)} but has that same name, so its "
+                "term could be taken for the column itself. Name it with .alias()."
+            )
+
+
+def in_days(item: Field) -> Field:
+    """A date or a duration as a number. Other covariates stay as they are."""
+    if item.dtype == pl.Duration:
+        ticks = item.expr.dt.total_microseconds()
+    elif item.dtype in (pl.Date, pl.Datetime):
+        ticks = item.expr.dt.epoch("us")
+    else:
+        return item
+    return replace(item, expr=ticks / _MICROSECONDS_A_DAY, dtype=pl.Float64(), unit="days")

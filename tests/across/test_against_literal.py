@@ -7,7 +7,7 @@ import pytest
 from hypothesis import assume, given
 from support import close, cohorts, costly, every_model, quiet, random_subjects, shuffled
 
-from polars_ms.kernels.calendar import occupation
+from polars_ms.kernels.calendar import product_integral
 from polars_ms.kernels.core import jackknife
 from polars_ms.kernels.risk_sets import sums as risk_sums
 
@@ -20,7 +20,7 @@ def _each_algorithm(request, monkeypatch):
     """Small data would never reach the algorithms that large data use."""
     if request.param == "sweeps":
         monkeypatch.setattr(risk_sums, "_PAIRS_PER_STEP", 0)
-        monkeypatch.setattr(occupation, "WINDOW_CELLS", 1)
+        monkeypatch.setattr(product_integral, "WINDOW_CELLS", 1)
         monkeypatch.setattr(jackknife, "WINDOW_CELLS", 1)
         monkeypatch.setattr(jackknife, "_SHORTEST_WINDOW", 3)
         monkeypatch.setattr(jackknife, "CALL_CELLS", 1)

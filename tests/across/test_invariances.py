@@ -99,15 +99,8 @@ RATIOS = ("hazard_ratios", "cox.hazard_ratios", "incidence_regression")
 PREDICTIONS = ("cox.predict", "cox.length_of_stay", "cox.census")
 
 
-def over(names, faults=None):
-    """`faults` maps the beginnings of names to the reasons why those calls are known to fail.
-    A "$" ends a name."""
-
-    def marks(name):
-        reasons = [why for start, why in (faults or {}).items() if f"{name}$".startswith(start)]
-        return [pytest.mark.xfail(reason=r, raises=AssertionError, strict=True) for r in reasons]
-
-    return pytest.mark.parametrize("name", [pytest.param(n, marks=marks(n)) for n in names])
+def over(names):
+    return pytest.mark.parametrize("name", names)
 
 
 def same(found, expected, tolerance=1e-7):
@@ -144,7 +137,7 @@ def test_every_public_estimator_is_in_the_table():
     assert estimators - layouts - of_a_model == {name.split()[0] for name in CALLS}
 
 
-@over(WEIGHTED, {"cox.proportionality": "The statistic is proportional to the weights."})
+@over(WEIGHTED)
 @costly(8)
 @given(studies, st.sampled_from([1000, 1e-6, 1 / 3, 1e9]))
 @example(Study(), 1000)
@@ -233,11 +226,7 @@ def test_shifting_a_covariate_changes_no_prediction_or_slope(name, study, shift)
     same(*(without_terms(result, "intercept") for result in results))
 
 
-@over(
-    WITH_SLOPES,
-    dict.fromkeys(COX, "Large coefficients that cancel are taken to run away.")
-    | {"waiting_time_regression$": "Terms that are nearly collinear cost the errors their digits."},
-)
+@over(WITH_SLOPES)
 @costly(8)
 @given(studies)
 @example(Study())
@@ -249,7 +238,9 @@ def test_years_near_2017_in_an_interaction_give_the_fit_of_centred_years(name, s
     results = study.run(name, years, **model), study.run(name, **model)
     # The slope of `treated` is that where x is 0, and its drift in time is tested there too.
     moved = "treated|both" if "proportionality" in name else "treated|intercept"
-    same(*(without_terms(result, moved) for result in results))
+    # Uncentred, the information has a condition number near 1e7, and this test inverts it twice.
+    tolerance = 1e-5 if "proportionality" in name else 1e-7
+    same(*(without_terms(result, moved) for result in results), tolerance)
 
 
 @over([name for name in CALLS if name.startswith("cox.baseline")])
@@ -263,7 +254,6 @@ def test_shifting_a_covariate_divides_the_baseline_by_its_ratio(name, study):
     close(found["estimate"] * found["ratio"], unchanged(name, study)["estimate"], 1e-7)
 
 
-@pytest.mark.xfail(reason="The baseline is 0 or infinite, without a warning.", strict=True)
 def test_a_baseline_at_the_year_0_is_in_range_or_draws_a_warning(recwarn):
     model = Study().stays.ms.cox(pl.col("x") / 10 + 2017)
     recwarn.clear()
@@ -275,18 +265,12 @@ def test_a_baseline_at_the_year_0_is_in_range_or_draws_a_warning(recwarn):
 @costly(8)
 @given(studies)
 def test_the_reference_level_changes_no_prediction_or_other_slope(name, study):
-    if name.startswith(COX):  # A level without events has its own test.
-        ratios = study.run("hazard_ratios", clock=CALLS[name].get("clock", "calendar"))
-        assume(ratios.filter(pl.col("events") >= 5)["estimate"].null_count() == 0)
     recoded = study.stays.with_columns(pl.col("kind").cast(pl.Enum(["k2", "k0", "k1"])))
     results = study.run(name, recoded), unchanged(name, study)
     same(*(without_terms(result, r"intercept|kind\[") for result in results))
 
 
-@over(
-    [name for name in CALLS if name.startswith(RATIOS + PREDICTIONS)],
-    dict.fromkeys(COX, "A level without events is pooled with the reference, or nulls the others."),
-)
+@over([name for name in CALLS if name.startswith(RATIOS + PREDICTIONS)])
 @pytest.mark.parametrize("level", ["first", "last"])  # They sort before and after "k0" to "k2".
 @costly(8)
 @given(studies)

@@ -1,5 +1,6 @@
 """Each shared option is in every method where it makes sense, and acts wherever it is taken."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
@@ -63,3 +64,14 @@ def test_every_option_that_a_method_takes_acts_on_it(method):
     if "executor" in takes:
         with ThreadPoolExecutor(2) as pool:
             assert_frame_equal(call(DATA, method, executor=pool, progress=False, **own), usual)
+
+
+@pytest.mark.parametrize("variance", ["auto", "bootstrap"])
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if "n_resamples" in taken(name)])
+def test_a_number_of_resamples_changes_the_result_or_draws_a_warning(name, variance):
+    options = {"variance": variance} if "variance" in taken(name) else {}
+    if name == "waiting_time_test":  # With weights it resamples, but may then prefer its floor.
+        options["censoring"] = None
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        few, more = (call(DATA, name, n_resamples=n, **options) for n in (19, 22))
+    assert few.equals(more) == any("resamples nothing" in str(item.message) for item in caught)

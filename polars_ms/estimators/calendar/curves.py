@@ -38,6 +38,7 @@ from polars_ms.kernels.core.counts import follow_up
 from polars_ms.kernels.core.histories import Histories
 from polars_ms.kernels.sample import Sample, weighting_for
 from polars_ms.options import Options
+from polars_ms.stays.at_risk.collapsed import warn_of_collapsed_moves
 from polars_ms.stays.at_risk.spells import calendar_spells, with_moves_of
 from polars_ms.stays.columns import find_roles
 from polars_ms.stays.prepare import Stays
@@ -51,8 +52,10 @@ def nelson_aalen(frame: pl.LazyFrame, options: Options) -> pl.LazyFrame:
     def analyse(stays: Stays) -> pl.DataFrame:
         spells = calendar_spells(stays)
         moved = with_moves_of(spells, stays.graph)
+        checked = branch(partial(warn_of_collapsed_moves, stays, spells))
         study = Study(stays, options)
         stages, moves = stages_by_destination(moved.get(), None)
+        checked.get()
         labels = label_table(keys, moves)
         return exit_table(study, spells, stages, labels, partial(_hazards, stays.graph))
 

@@ -15,7 +15,7 @@ from polars_ms.inference.influence import require_affordable
 from polars_ms.inference.intervals import share_at_least
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
-from polars_ms.inference.tasks import Runner, checkpoint
+from polars_ms.inference.tasks import Runner, checkpoint, note_resampling
 from polars_ms.kernels.censoring.weights import Weighting, Weights
 from polars_ms.kernels.comparisons.log_rank import LogRank, whitening
 from polars_ms.kernels.core.arrays import Floats, Ints
@@ -117,6 +117,7 @@ def _wild_p_value(terms: Floats, how: Inference) -> float:
     """With a normal multiplier on each term, the sums are normal with covariance terms'terms. So
     their squared length can be drawn from its eigenvalues, however many terms there are."""
     variances = np.linalg.eigvalsh(terms.T @ terms)[::-1]
+    note_resampling()
     normal = np.random.default_rng(how.seed).standard_normal(
         (len(variances), how.quantile_resamples)
     )

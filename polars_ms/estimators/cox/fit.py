@@ -3,16 +3,18 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
+from operator import itemgetter
 
 import numpy as np
 import polars as pl
 
 from polars_ms import limits
+from polars_ms.codes import SPLIT
 from polars_ms.engine.study import Study
 from polars_ms.errors import DataError, Note
 from polars_ms.estimators.cox.formula import Formula
-from polars_ms.estimators.cox.terms import Layout, find_layout
+from polars_ms.estimators.cox.layout import Layout, find_layout
 from polars_ms.estimators.waiting.follow_up import unseen_visit_notes
 from polars_ms.inference.influence import require_affordable
 from polars_ms.inference.tasks import Runner, checkpoint
@@ -20,22 +22,25 @@ from polars_ms.kernels.censoring.weights import CensoringModel
 from polars_ms.kernels.core.arrays import Floats, Ints
 from polars_ms.kernels.core.grid import Grid
 from polars_ms.kernels.core.histories import Histories, Spells
-from polars_ms.kernels.cox.fitting.design import Design
+from polars_ms.kernels.cox.fitting.design import SpellTerms
 from polars_ms.kernels.cox.fitting.exposure import Cover
 from polars_ms.kernels.cox.fitting.likelihood import Transition
-from polars_ms.kernels.cox.fitting.newton import Likelihood, Solution
+from polars_ms.kernels.cox.fitting.linked import Linked, LinkedFit, Penalty
+from polars_ms.kernels.risk_sets.coarsening import find_lattice
 from polars_ms.kernels.risk_sets.extremes import extreme_weight_notes
 from polars_ms.kernels.sample import weighting_for
+from polars_ms.stays.at_risk.collapsed import warn_of_collapsed_moves
 from polars_ms.stays.at_risk.spells import Visits, calendar_spells, waiting_spells
 from polars_ms.stays.at_risk.waiting_clock import warn_of_clocks
 from polars_ms.stays.covariates import HISTORY_COVARIATES
 from polars_ms.stays.groups import number_study_groups
 from polars_ms.stays.labels import warn_of_labels
 from polars_ms.stays.prepare import Stays
-from polars_ms.totals import each, in_turn, later
+from polars_ms.totals import branch, each, in_turn, later, total
 
 # With censoring weights: a state's stays times pairs of terms. Each takes some 30 bytes.
 _MAX_PRODUCTS = 3e8
+_MAX_GROUPED_CELLS = 2 * 10**8
 _TYPICAL_EVALUATIONS = 7
 _THREADED_SPELLS = 30_000
 
@@ -49,11 +54,18 @@ class GroupData:
     spells: Mapping[int, Spells]  # For each state. Their segments are strata.
     values: Mapping[int, Floats]  # For each state, (its terms, its spells). A fit uses them up.
     n_strata: int
-    efron: bool
-    penalty: float
+    ties: str
+    penalty: Penalty
     variance: str | None
     level: float
     exact: bool
+
+    @property
+    def robust(self) -> bool:
+        return self.variance in ("auto", "robust")
+
+    def linked(self) -> list[list[int]]:
+        return self.layout.linked(by_state=self.ties == "grouped")
 
     @property
     def long(self) -> bool:
@@ -66,6 +78,7 @@ class CoxStudy:
     def __init__(self, stays: Stays, formula: Formula) -> None:
         self.formula, self.study = formula, Study(stays, formula.options)
         spells, rows = self._find_spells(stays), stays.rows
+        checked = branch(partial(self._check_times, stays, spells))
         history = {n: f(stays) for n, f in HISTORY_COVARIATES.items() if n in formula.covariates}
         rows = rows.with_columns(**history)
         rows = every = rows.select("id", "row", "state", *formula.covariates, *formula.strata)
@@ -88,6 +101,7 @@ class CoxStudy:
             **{name: spells[name].to_numpy() for name in columns},
         )
         self.layout = find_layout(formula, stays.graph, rows, spells)
+        checked.get()
         working = {item.name: name for name, item in formula.covariates.items()}
         self._terms = []  # For all rows, as then a column of floats needs no copy.
         for term in self.layout.terms:
@@ -105,6 +119,15 @@ class CoxStudy:
             warn_of_clocks(stays, spells)
         has_weight = self.study.has_weight(spells["place"])
         return spells if has_weight is None else spells.filter(has_weight)
+
+    def _check_times(self, stays: Stays, spells: pl.DataFrame) -> None:
+        formula, graph = self.formula, stays.graph
+        if formula.ties == "grouped":
+            _require_lattice(spells, stays.rounding.tolerance)
+        if formula.clock == "calendar" and formula.covariates:
+            moves = ((j, (graph.names[j], graph.names[k])) for j, k in graph.edges)
+            states = {state for state, move in moves if formula.covariates_of(move)}
+            warn_of_collapsed_moves(stays, spells, states)
 
     def group(self, groups: slice) -> GroupData:
         formula, layout = self.formula, self.layout
@@ -125,11 +148,31 @@ class CoxStudy:
             spells,
             values,
             max(len(self.strata), 1),
-            formula.ties == "efron",
+            formula.ties,
             formula.penalty,
             formula.variance,
             how.level,
             how.exact,
+        )
+
+
+def _require_lattice(spells: pl.DataFrame, tolerance: float) -> None:
+    """A row may be split anywhere, as covariates are read on the one that ends a step."""
+    ends, most = pl.col("to") != SPLIT, limits.MAX_LATTICE + 2
+    times = pl.concat(
+        [pl.col("leave").filter(ends), pl.col("enter").filter(ends.shift(fill_value=True))]
+    )
+
+    def distinct() -> Floats:
+        return np.unique(spells.select(times.unique()).to_series().to_numpy())[:most]
+
+    found = total(distinct, lambda *parts: np.union1d(*parts)[:most])
+    found = found[np.isfinite(found)]
+    if len(found) and find_lattice(np.zeros(1), found - found[0], tolerance) is None:
+        raise DataError(
+            f"ties='grouped' needs times on a lattice of at most {limits.MAX_LATTICE:,} steps, "
+            "such as whole days, and these are not. Round start, stop and any waited= up to whole "
+            "steps, or use ties='efron'."
         )
 
 
@@ -166,7 +209,7 @@ class GroupFit:
 
         found = later(grids, in_turn(*[Grid.joined] * len(moved)))
         with np.errstate(over="ignore", invalid="ignore"):
-            design = Design.of(data.histories, spells, data.values[state])
+            design = SpellTerms.of(data.histories, spells, data.values[state])
         terms = data.layout.terms_in(state)
         for term in np.flatnonzero(~np.isfinite(design.spread.squares)):
             name = data.layout.terms[terms[term]].name
@@ -178,8 +221,21 @@ class GroupFit:
             own: design.keeping(np.searchsorted(terms, own))
             for own in {edge.terms for edge in edges.values()}
         }
-        transitions = {}
-        for (number, edge), grid, own in zip(edges.items(), found.get(), moved, strict=True):
+        transitions, grids_of = {}, found.get()
+        if data.ties == "grouped":
+            cells = max(common.size * len(edges), len(lo)) * sum(
+                len(e.terms) for e in edges.values()
+            )
+            remedy = "Use fewer terms or strata, or longer steps."
+            limits.require_few(cells, _MAX_GROUPED_CELLS, "products under ties='grouped'", remedy)
+            grids_of = (common,) * len(edges)
+        tied = data.ties == "efron" and sum(len(g.points[0]) for g in grids_of) > len(
+            common.points[0]
+        )
+        leaving = (
+            later(lambda: np.bincount(hi[spells.to >= 0], None, common.size)) if tied else None
+        )
+        for (number, edge), grid, own in zip(edges.items(), grids_of, moved, strict=True):
             slot = grid.through(common.segment, common.time).astype(np.int32)
             transitions[number] = Transition(
                 self.weighting,
@@ -187,24 +243,26 @@ class GroupFit:
                 designs[edge.terms],
                 Cover(grid, slot.take(lo), slot.take(hi)),
                 own,
-                efron=data.efron,
+                efron=data.ties == "efron",
                 exact=data.exact,
             )
+            if leaving is not None:
+                own_slots = common.through(grid.segment, grid.time)
+                transitions[number].all_exits = leaving.then(itemgetter(own_slots))
         return transitions
 
     def solve(
         self, transitions: Mapping[int, Transition], members: Sequence[int]
-    ) -> tuple[Ints, Solution, list[Note]]:
+    ) -> tuple[Ints, LinkedFit, list[Note]]:
         """For a linked set of edges: the numbers of their coefficients, and the fit of those."""
         checkpoint()
         own = [np.array(self.data.layout.edges[number].places, np.intp) for number in members]
         places, chosen = np.unique(np.concatenate(own)), [transitions[n] for n in members]
         doubts = each(lambda number: self._weight_notes(number, transitions[number]), members)
         extreme = [note for notes in doubts for note in notes]
-        likelihood = Likelihood(
-            chosen, [np.searchsorted(places, p) for p in own], self.data.penalty
-        )
-        return places, likelihood.maximise(), extreme
+        local, data = [np.searchsorted(places, p) for p in own], self.data
+        linked = Linked(chosen, local, data.penalty, grouped=data.ties == "grouped")
+        return places, linked.solve(), extreme
 
     def _weight_notes(self, number: int, transition: Transition) -> list[Note]:
         if not transition.censored:

@@ -9,9 +9,11 @@ import polars as pl
 
 from polars_ms.estimators.cox.formula import Clock
 from polars_ms.estimators.cox.inputs import Input
-from polars_ms.estimators.cox.terms import Layout
-from polars_ms.kernels.core.arrays import Floats, Ints
-from polars_ms.kernels.cox.prediction.hazards import Baseline
+from polars_ms.estimators.cox.layout import Layout
+from polars_ms.estimators.cox.results import Estimates
+from polars_ms.kernels.core.arrays import Floats
+from polars_ms.kernels.cox.fitting.linked import Penalty
+from polars_ms.kernels.cox.prediction.baseline import Baseline
 from polars_ms.stays.states import Graph
 
 
@@ -22,23 +24,36 @@ class ProportionalityRow(NamedTuple):
     df: int
 
 
+class SetLikelihood(NamedTuple):
+    """Of edges that were fitted together. No penalty is in it."""
+
+    edges: Sequence[int]
+    df: int
+    log_likelihood: float
+    null_log_likelihood: float
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     clock: Clock
     ties: str
     level: float
-    penalty: float
+    penalty: Penalty
+    variance: str | None  # The argument. Files of version 1 do not say.
     adjusted: Sequence[str]  # Which of "weights", "cluster" and "censoring" the fit had.
     subjects: int
     layout: Layout
     covariates: Sequence[Input]
     strata: Sequence[Input]
     stratum_values: Sequence[Sequence[str | None]]  # For each stratum, its keys as text.
-    coefficients: Floats
+    estimates: Estimates
+    # For predictions. Where terms are thin, its diagonal need not be the table's variances.
     covariance: Floats | None
-    status: Ints
     baselines: Sequence[Baseline]  # For each edge.
     tests: Sequence[ProportionalityRow]
+    # Whether weights, clusters or repeat visits void whatever takes the spells to be independent.
+    dependent: bool
+    likelihoods: Sequence[SetLikelihood]  # Files of version 1 have none.
     transient: Sequence[int]
     initial: int | None  # The state in which everyone began, if there is one.
     origin: float  # The earliest start.
@@ -53,6 +68,11 @@ class Fitted:
     def zero(self) -> float:
         """Where the model's clock starts."""
         return self.origin if self.clock == "calendar" else 0.0
+
+    @property
+    def has_rates(self) -> bool:
+        """Whether predictions go by rates, and not by Breslow's chances."""
+        return self.ties == "grouped" or any(own.rate is not None for own in self.baselines)
 
     @property
     def adjustments(self) -> str:

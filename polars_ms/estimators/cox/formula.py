@@ -8,16 +8,22 @@ import polars as pl
 
 from polars_ms import arguments
 from polars_ms.errors import quoted, suggestion
-from polars_ms.estimators.cox.inputs import Input, find_columns, input_of
+from polars_ms.estimators.cox.inputs import Input, input_of
+from polars_ms.kernels.cox.fitting.linked import Penalty
 from polars_ms.options import Options
 from polars_ms.stays.columns import Field, Roles, find_roles
-from polars_ms.stays.covariates import HISTORY_COVARIATES
+from polars_ms.stays.covariates import (
+    FROM_HISTORY,
+    HISTORY_COVARIATES,
+    find_columns,
+    find_covariates,
+    in_days,
+)
 from polars_ms.stays.labels import composed
 from polars_ms.stays.states import state_name
 
 Move: TypeAlias = tuple[str, str]
 Clock: TypeAlias = Literal["calendar", "waiting"]
-_HISTORY_TYPES = {"entry_time": pl.Float64(), "previous_state": pl.String()}
 _WAITING_ONLY = ("waited", "visit", "after", "entered_by")
 
 
@@ -36,11 +42,12 @@ class Formula:
     strata: Mapping[str, Field]
     clock: Clock
     ties: str
-    penalty: float
-    variance: str | None  # "robust", "model" or None.
+    penalty: Penalty
+    variance: str | None  # "auto", "robust", "model" or None.
     options: Options
     roles: Roles
     inputs: Mapping[str, Input]  # The covariates and strata, as a model remembers them.
+    expressions: Mapping[str, pl.Expr]  # Of the same, as the user gave them.
 
     @classmethod
     def of(cls, frame: pl.LazyFrame, covariates: object, call: Mapping[str, Any]) -> Self:
@@ -55,7 +62,9 @@ class Formula:
                 raise ValueError(
                     f"variance='model' cannot allow for {name}=. Leave out one of the two."
                 )
-        fields, uses = _find_covariates(frame, covariates)
+        ties, penalty = _ties_and_penalty(call, options)
+        given, uses = _find_covariates(frame, covariates)
+        fields = {name: in_days(item) for name, item in given.items()}
         own = {name: item for name, item in fields.items() if name not in HISTORY_COVARIATES}
         roles = find_roles(frame, options, covariates=own.values())
         found = find_columns(frame, call["strata"], "strata")
@@ -72,16 +81,37 @@ class Formula:
             _find_shared(call["shared"], fields, uses),
             strata,
             clock,
-            arguments.one_of(call["ties"], ("efron", "breslow"), "ties"),
-            arguments.not_negative(call["penalty"], "penalty"),
-            "robust" if variance == "auto" else variance,
+            ties,
+            penalty,
+            variance,
             options,
             replace(roles, covariates={**own, **strata}),
-            {name: input_of(name, item, schema) for name, item in (fields | strata).items()},
+            {name: input_of(name, item, schema) for name, item in (given | strata).items()},
+            {name: item.expr for name, item in (given | strata).items()},
         )
 
     def covariates_of(self, move: Move) -> Sequence[str]:
         return self.uses.get(None) or self.uses.get(as_key(move), ())
+
+
+def _ties_and_penalty(call: Mapping[str, Any], options: Options) -> tuple[str, Penalty]:
+    ties = arguments.one_of(call["ties"], ("efron", "breslow", "grouped"), "ties")
+    penalty: Penalty = "firth"
+    if not isinstance(call["penalty"], str):
+        penalty = arguments.not_negative(call["penalty"], "penalty")
+    elif call["penalty"] != penalty:
+        raise ValueError(f"penalty must be a number or 'firth', not {quoted(call['penalty'])}.")
+    asked = {
+        "ties='grouped'": ties == "grouped",
+        "penalty='firth'": penalty == "firth",
+        "censoring=": options.censoring is not None,
+    }
+    if len(clash := [name for name, given in asked.items() if given]) > 1:
+        ridge = " A number as penalty= also keeps ratios finite." * (penalty == "firth")
+        raise ValueError(
+            f"{clash[0]} does not go with {clash[1]}. Leave out one of the two.{ridge}"
+        )
+    return ties, penalty
 
 
 def as_key(move: Move) -> Move:
@@ -111,25 +141,15 @@ def _find_covariates(
     uses: dict[Move | None, Sequence[str]] = {}
     for move, columns in asked.items():
         names = []
-        for item in _fields(frame, columns):
-            from_history = item.argument == "history"
+        for item in find_covariates(frame, columns):
+            from_history = item.argument == FROM_HISTORY
             name = working.setdefault(item.name, item.name if from_history else f"x_{len(fields)}")
             first = fields.setdefault(name, replace(item, argument="covariate"))
-            if name in names or not first.expr.meta.eq(item.expr):
+            if not first.expr.meta.eq(item.expr):
                 raise ValueError(f"Two covariates are named {quoted(item.name)}. Use .alias().")
             names.append(name)
         uses[move] = names
     return fields, uses
-
-
-def _fields(frame: pl.LazyFrame, columns: object) -> list[Field]:
-    known, found = frame.collect_schema(), []
-    for column in [] if columns is None else arguments.several(columns):
-        if isinstance(column, str) and column in HISTORY_COVARIATES and column not in known:
-            found.append(Field(pl.col(column), column, _HISTORY_TYPES[column], "history"))
-        else:
-            found += find_columns(frame, column, "covariate")
-    return found
 
 
 def _find_shared(

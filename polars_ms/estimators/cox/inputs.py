@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import polars as pl
 
-from polars_ms.arguments import several
-from polars_ms.stays.columns import Field, find_fields
+from polars_ms.stays.columns import Field
 from polars_ms.stays.covariates import HISTORY_COVARIATES
 
 
@@ -15,7 +14,7 @@ class Input(NamedTuple):
     """A covariate or a column of strata, as prediction must find it."""
 
     name: str
-    kind: str  # "number", "integer", "boolean" or "text".
+    kind: str  # "number", "integer", "boolean", "text", "date" or "duration".
     # "column"; "history"; "computed"; or "replaced" if computed under the name of a column.
     source: str
 
@@ -28,11 +27,18 @@ def _kind(dtype: pl.DataType) -> str:
     return "boolean" if dtype == pl.Boolean else "text"
 
 
+def time_kind(dtype: pl.DataType) -> str:
+    """Empty, unless a covariate of this type counts in days."""
+    return "duration" if dtype == pl.Duration else "date" * (dtype in (pl.Date, pl.Datetime))
+
+
 def input_of(working: str, item: Field, schema: pl.Schema) -> Input:
     source = "history" if working in HISTORY_COVARIATES else "column"
     if not item.expr.meta.is_column_selection():
         source = "replaced" if item.name in schema else "computed"
-    return Input(item.name, _kind(item.dtype), source)
+    return Input(
+        item.name, time_kind(item.dtype) * (item.argument != "strata") or _kind(item.dtype), source
+    )
 
 
 def works_row_by_row(expr: pl.Expr) -> bool:
@@ -43,22 +49,17 @@ def works_row_by_row(expr: pl.Expr) -> bool:
     return False
 
 
-def find_columns(frame: pl.LazyFrame, columns: Any, argument: str) -> list[Field]:
-    """`find_fields`, where what a selector finds are columns as they stand."""
-    found = []
-    for column in [] if columns is None else several(columns):
-        own = find_fields(frame, column, argument)
-        if isinstance(column, pl.Expr) and column.meta.is_column_selection():
-            own = find_fields(frame, [item.name for item in own], argument)
-        found += own
-    return found
-
-
 def as_text(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     """Labels as a model holds them, so that 1, 1.0 and "1" are one."""
     if dtype.is_float() or dtype.is_decimal():
         return column.cast(pl.Float64).cast(pl.String).str.strip_suffix(".0")
     return column.dt.to_string() if dtype.is_temporal() else column.cast(pl.String)
+
+
+def as_labels(column: pl.Series, item: Input) -> pl.Series:
+    """A column of new rows as the fit's labels. 1 and 0 stand for True and False."""
+    text = column.to_frame().select(as_text(pl.first(), column.dtype)).to_series()
+    return text.replace({"1": "true", "0": "false"}) if item.kind == "boolean" else text
 
 
 def from_text(values: Sequence[str | None], item: Input) -> pl.Series:

@@ -11,24 +11,30 @@ import polars as pl
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.workers import SERIAL, Workers
 from polars_ms.errors import DataError, Note
-from polars_ms.estimators.cox import ratios, storage, tables
+from polars_ms.estimators.cox import storage, tables
+from polars_ms.estimators.cox.doubts import null_notes
+from polars_ms.estimators.cox.drift import drift_tests, even_weight
 from polars_ms.estimators.cox.fit import CoxStudy, GroupData, GroupFit
-from polars_ms.estimators.cox.fitted import Fitted, Model, ProportionalityRow
+from polars_ms.estimators.cox.fitted import Fitted, Model, ProportionalityRow, SetLikelihood
 from polars_ms.estimators.cox.formula import Formula
 from polars_ms.estimators.cox.inputs import as_text, works_row_by_row
+from polars_ms.estimators.cox.results import Estimates, SetResult
 from polars_ms.inference.clusters import lone_clusters
 from polars_ms.inference.tasks import Runner
-from polars_ms.kernels.core.arrays import Floats, Ints
-from polars_ms.kernels.cox.fitting.inference import (
+from polars_ms.kernels.core.arrays import Floats
+from polars_ms.kernels.cox.fitting.likelihood import Transition
+from polars_ms.kernels.cox.fitting.linked import LinkedFit
+from polars_ms.kernels.cox.fitting.proportionality import (
+    Drift,
     at_risk,
-    proportionality,
-    score_covariance,
+    robust_variances,
     time_scale,
 )
-from polars_ms.kernels.cox.fitting.likelihood import Transition
-from polars_ms.kernels.cox.fitting.newton import Solution
-from polars_ms.kernels.cox.prediction.hazards import Baseline
+from polars_ms.kernels.cox.fitting.thin_terms import with_thin_allowed_for
+from polars_ms.kernels.cox.prediction.baseline import Baseline
 from polars_ms.kernels.cox.prediction.thin import few_spans, joined_spans
+from polars_ms.kernels.regression.sandwich import Contribution, sandwich
+from polars_ms.kernels.regression.solver import Status
 from polars_ms.stays.labels import fold
 from polars_ms.stays.prepare import Stays
 from polars_ms.totals import branch, each, in_turn, later, total
@@ -57,7 +63,7 @@ def plan_fit(frame: pl.LazyFrame, formula: Formula) -> pl.LazyFrame:
             workers = Workers(options.executor, options.progress)
             ((found, notes),) = workers.map(_fit, None, [data], label="Fit")
         del data  # The largest arrays are freed before the result is copied.
-        cox.study.groups.warn(ratios.null_notes(cox.layout, {0: found["status"]}) + notes)
+        cox.study.groups.warn(null_notes(cox.layout, {0: found["estimates"].status}) + notes)
         zero = stays.origins[0] if formula.clock == "calendar" else 0
         found["spans"][:, 1] = found["spans"][:, 1].clip(min=zero)  # A file holds no infinities.
         keys = cox.strata.select(as_text(pl.col(n), t) for n, t in cox.strata.schema.items())
@@ -67,6 +73,7 @@ def plan_fit(frame: pl.LazyFrame, formula: Formula) -> pl.LazyFrame:
             ties=formula.ties,
             level=options.inference.level,
             penalty=formula.penalty,
+            variance=formula.variance,
             adjusted=[name for name in adjusters if getattr(options, name) is not None],
             layout=cox.layout,
             covariates=[formula.inputs[name] for name in formula.covariates],
@@ -87,45 +94,91 @@ def read_fit(result: pl.DataFrame, formula: Formula) -> Model:
     """From the collected plan."""
     if result.is_empty():
         raise DataError("There are no stays to fit a model to. Check the filters that made them.")
-    fields = {**formula.covariates, **formula.strata}
     expressions = {
-        formula.inputs[name]: item.expr
-        for name, item in fields.items()
-        if formula.inputs[name].source in ("computed", "replaced") and works_row_by_row(item.expr)
+        formula.inputs[name]: expr
+        for name, expr in formula.expressions.items()
+        if formula.inputs[name].source in ("computed", "replaced") and works_row_by_row(expr)
     }
     return Model(storage.decode(result.item()), expressions)
 
 
 @dataclass(frozen=True, eq=False)
 class _Solved:
-    """A linked set of edges."""
+    """A linked set of edges. Of its large arrays only the `scores` are kept."""
 
-    places: Ints
-    solution: Solution
-    at_risk: Mapping[int, Floats]  # For each of its edges.
+    result: SetResult
+    inverse: Floats
+    well_conditioned: bool
+    covariance: Floats
+    scores: Sequence[Contribution]
+    baselines: Mapping[int, Baseline]  # For each of its edges.
     tests: Sequence[ProportionalityRow]
-    notes: Sequence[Note]
+    dependent: bool
+    likelihood: SetLikelihood
+
+
+def _likelihood(fit: LinkedFit, members: Sequence[int]) -> SetLikelihood:
+    df = np.isin(fit.solution.status, (Status.FITTED, Status.RUNAWAY, Status.UNSETTLED)).sum()
+    value = sum(part.log_likelihood for part in fit.solution.surface.work)
+    return SetLikelihood(members, int(df), value, fit.null.value)
 
 
 def _solve(shared: tuple[GroupFit, Mapping[int, Transition]], members: Sequence[int]) -> _Solved:
-    fit, transitions = shared
-    layout = fit.data.layout
-    counts = [later(partial(at_risk, transitions[number])) for number in members]
-    scales = branch(lambda: each(time_scale, [transitions[number] for number in members]))
-    places, solution, notes = fit.solve(transitions, members)
-    tests = []
-    for which, number in enumerate(members):
-        names = [layout.terms[term].covariate for term in layout.edges[number].terms]
-        if names:
-            sets = [(n, np.flatnonzero(np.array(names, object) == n)) for n in sorted(set(names))]
-            sets.append(("global", np.arange(len(names))))
-            found = proportionality(solution, which, scales.get()[which], [own for _, own in sets])
-            tests += [
-                ProportionalityRow(number, name, statistic if df else None, df)
-                for (name, _), (statistic, df) in zip(sets, found, strict=True)
-            ]
-    sizes = {number: own.get() for number, own in zip(members, counts, strict=True)}
-    return _Solved(places, solution, sizes, tests, notes)
+    group, data, own = shared[0], shared[0].data, [shared[1][number] for number in members]
+    counts = [later(partial(at_risk, transition)) for transition in own]
+    scales = branch(lambda: each(time_scale, own))
+    even = branch(lambda: each(partial(even_weight, data), own))
+    places, fit, notes = group.solve(shared[1], members)
+    result, counted = (
+        branch(partial(SetResult.of, data, places, fit, notes)),
+        data.variance == "model",
+    )
+    order = range(len(members))
+    baselines = branch(
+        lambda: each(lambda k: Baseline.of(fit, k, counts[k].get(), counted=counted), order)
+    )
+    tested = [k for k in order if len(fit.linked.places[k])]
+    drifts = dict(each(lambda k: (members[k], Drift(fit, k, scales.get()[k])), tested))
+    weights = dict(zip(members, even.get(), strict=True))
+    robust = {n: drifts[n] for n in drifts if weights[n] is None and data.variance == "auto"}
+    scores = [item.kept() for item in fit.scores()] if data.robust else []
+    covariance, variances = fit.solution.inverse, list[Floats]()
+    if data.robust:
+        covariance, *variances = robust_variances(data.histories, fit, scores, [*robust.values()])
+    tests = branch(
+        partial(drift_tests, data, drifts, dict(zip(robust, variances, strict=True)), weights)
+    )
+    allowed = covariance
+    if data.variance == "auto":
+        allowed = with_thin_allowed_for(data.histories, fit, covariance)
+    return _Solved(
+        result.get()._replace(variance=covariance.diagonal()),
+        fit.solution.inverse,
+        fit.solution.well_conditioned,
+        allowed,
+        [item._replace(places=places[item.places]) for item in scores],
+        dict(zip(members, baselines.get(), strict=True)),
+        tests.get(),
+        None in weights.values(),
+        _likelihood(fit, members),
+    )
+
+
+def _covariance(data: GroupData, sets: Sequence[_Solved]) -> Floats:
+    """One subject's transitions make the coefficients of different sets correlated."""
+    covariance: Floats = np.zeros((data.layout.size, data.layout.size))
+    blocks = [np.ix_(own.result.places, own.result.places) for own in sets]
+    if data.robust and sum(len(own.result.places) > 0 for own in sets) > 1:
+        for block, own in zip(blocks, sets, strict=True):
+            covariance[block] = own.inverse
+        scores, quick = (
+            [s for own in sets for s in own.scores],
+            all(s.well_conditioned for s in sets),
+        )
+        covariance = sandwich(data.histories, scores, covariance, quick=quick)
+    for block, own in zip(blocks, sets, strict=True):
+        covariance[block] = own.covariance
+    return covariance
 
 
 def _follow_up(data: GroupData) -> tuple[Floats, Floats, set[int]]:
@@ -172,41 +225,26 @@ def _fit(runner: Runner | None, data: GroupData) -> tuple[dict[str, Any], list[N
     clusters = branch(partial(lone_clusters, data.histories))
     followed = later(partial(_follow_up, data), in_turn(np.maximum, np.maximum, set.union))
     spans = later(partial(_spans, data), joined_spans)
-    fit, layout, runner = GroupFit(data), data.layout, runner or SERIAL
-    shared = fit, fit.transitions(runner)
-    sets = list(runner.map(_solve, shared, layout.linked(), label="Transitions", long=data.long))
-    coefficients, status = np.zeros(layout.size), np.zeros(layout.size, np.intp)
-    covariance = np.zeros((layout.size, layout.size))
-    for own in sets:
-        coefficients[own.places], status[own.places] = (
-            own.solution.coefficients,
-            own.solution.status,
-        )
-        covariance[np.ix_(own.places, own.places)] = own.solution.inverse
-    if data.variance == "robust":  # One subject's transitions make their coefficients correlated.
-        evaluations = [found for own in sets for found in own.solution.evaluations]
-        places = [own.places[terms] for own in sets for terms in own.solution.places]
-        scores = score_covariance(data.histories, evaluations, places, layout.size)
-        covariance = covariance @ scores @ covariance
-    (lone, cluster_notes), (last_seen, longest, first) = clusters.get(), followed.get()
+    group, runner = GroupFit(data), runner or SERIAL
+    shared = group, group.transitions(runner)
+    sets = list(runner.map(_solve, shared, data.linked(), label="Transitions", long=data.long))
+    last_seen, longest, first = followed.get()
     if not first:
         raise DataError("Every subject has the weight 0, so there is nothing to fit a model to.")
-    baselines = {
-        number: Baseline.of(own.solution, which, sizes, counted=data.variance == "model")
-        for own in sets
-        for which, (number, sizes) in enumerate(own.at_risk.items())
-    }
+    estimates, notes = Estimates.of(data, [own.result for own in sets], clusters.get())
+    covariance = _covariance(data, sets)
+    baselines = {number: found for own in sets for number, found in own.baselines.items()}
     found = {
         "subjects": int(data.histories.overview.subjects.sum()),
-        "coefficients": coefficients,
-        "covariance": None if data.variance is None or lone[0] else covariance,
-        "status": status,
+        "estimates": estimates,
+        "covariance": None if data.variance is None or clusters.get()[0][0] else covariance,
         "baselines": [baselines[number] for number in sorted(baselines)],
         "tests": sorted((row for own in sets for row in own.tests), key=lambda row: row.edge),
+        "dependent": any(own.dependent for own in sets),
+        "likelihoods": sorted(own.likelihood for own in sets),
         "initial": min(first) if len(first) == 1 else None,
         "last_seen": last_seen,
         "longest": longest,
         "spans": spans.get(),
     }
-    notes = [*fit.notes, *(note for own in sets for note in own.notes)]
-    return found, notes + cluster_notes * (data.variance is not None)
+    return found, [*group.notes, *notes]

@@ -11,22 +11,25 @@ import os
 import uuid
 import zipfile
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from polars_ms.errors import DataError, quoted
-from polars_ms.estimators.cox.fitted import Fitted, ProportionalityRow
+from polars_ms.errors import DataError, listed, quoted
+from polars_ms.estimators.cox.fitted import Fitted, ProportionalityRow, SetLikelihood
 from polars_ms.estimators.cox.inputs import Input
-from polars_ms.estimators.cox.terms import MAX_COEFFICIENTS, Edge, Layout, Term
-from polars_ms.kernels.cox.fitting.newton import Status
-from polars_ms.kernels.cox.prediction.hazards import Baseline
+from polars_ms.estimators.cox.layout import MAX_COEFFICIENTS, Edge, Layout
+from polars_ms.estimators.cox.results import Estimates
+from polars_ms.kernels.core.arrays import Floats
+from polars_ms.kernels.cox.prediction.baseline import Baseline
+from polars_ms.kernels.regression.solver import Status
 from polars_ms.stays.states import MAX_STATES
+from polars_ms.stays.terms import Term
 
-FORMAT, VERSION = "polars_ms.CoxModel", 1
+FORMAT, VERSION = "polars_ms.CoxModel", 2
 _HEADER = "model.json"
 _WHOLE = ("status", "stratum", "at_risk", "events")
 _DAMAGE = (
@@ -47,7 +50,10 @@ def encode(fit: Fitted) -> bytes:
         "clock": fit.clock,
         "ties": fit.ties,
         "confidence_level": fit.level,
+        "needs": [],
         "penalty": fit.penalty,
+        "variance": fit.variance,
+        "dependent": fit.dependent,
         "adjusted": fit.adjusted,
         "subjects": fit.subjects,
         "states": layout.states,
@@ -58,7 +64,7 @@ def encode(fit: Fitted) -> bytes:
         "covariates": [c._asdict() | {"levels": layout.levels[c.name]} for c in fit.covariates],
         "strata": [item._asdict() for item in fit.strata],
         "stratum_values": fit.stratum_values,
-        "terms": [{"covariate": term.covariate, "level": term.level} for term in layout.terms],
+        "terms": [{"factors": [asdict(term)]} for term in layout.terms],
         "transitions": [
             {"from": e.source, "to": e.target, "terms": e.terms, "coefficients": e.places}
             for e in layout.edges
@@ -67,16 +73,30 @@ def encode(fit: Fitted) -> bytes:
             {"transition": edge, "term": term, "statistic": statistic, "df": df}
             for edge, term, statistic, df in fit.tests
         ],
+        "likelihoods": [
+            {"transitions": edges, "df": df, "value": value, "null_value": null}
+            for edges, df, value, null in fit.likelihoods
+        ],
+        "has_rates": any(baseline.rate is not None for baseline in fit.baselines),
         "has_covariance": fit.covariance is not None,
         "has_spans": fit.spans is not None,
         "aged": fit.aged,
     }
-    names = ("coefficients", "covariance", "status", "last_seen", "longest", "spans")
-    arrays = {name: getattr(fit, name) for name in names}
+    arrays = {name: getattr(fit, name) for name in ("covariance", "last_seen", "longest", "spans")}
+    arrays |= {"coefficients": fit.estimates.coefficients, "status": fit.estimates.status}
+    if fit.covariance is not None:
+        arrays |= {
+            "variance": fit.estimates.variance,
+            "degrees": np.nan_to_num(fit.estimates.degrees, posinf=0),
+        }
     for number, baseline in enumerate(fit.baselines):
         arrays |= {f"{number}/{f.name}": getattr(baseline, f.name) for f in fields(baseline)}
-    members = {_HEADER: json.dumps(header, indent=1, allow_nan=False).encode()}
-    members |= {n: a.astype(_dtype(n)).tobytes() for n, a in arrays.items() if a is not None}
+    members: dict[str, Any] = {_HEADER: json.dumps(header, indent=1, allow_nan=False).encode()}
+    members |= {
+        name: np.ascontiguousarray(array, _dtype(name)).reshape(-1).view(np.uint8).data
+        for name, array in arrays.items()
+        if array is not None
+    }
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         for name, content in members.items():  # Without a date, one fit gives one file.
             archive.writestr(zipfile.ZipInfo(name), content)
@@ -113,13 +133,21 @@ def decode(content: bytes, name: str = "The file") -> Fitted:
         archive = _Archive(content)
         header = archive.header()
         _require(header["format"] == FORMAT)
-        if (version := _whole(header["version"], math.inf)) <= VERSION:
-            return _version_1(header, archive)
+        if (version := _whole(header["version"], math.inf)) == 1:
+            return _fitted(_migrated(header), archive)
+        needs = [_text(feature) for feature in header["needs"]] if version <= VERSION else []
+        if version <= VERSION and not needs:
+            _require(version == VERSION)
+            return _fitted(header, archive)
     except _DAMAGE:
         raise DataError(
             f"{name} is damaged, or is not a model that CoxModel.save() wrote. Copy it again from "
             "its source, or fit and save the model again."
         ) from None
+    if needs:
+        raise DataError(
+            f"{name} uses {listed(needs)}, which this release lacks. Upgrade polars_ms."
+        )
     raise DataError(
         f"{name} has format version {version}, and this release of polars_ms reads up to "
         f"{VERSION}. Upgrade polars_ms."
@@ -143,7 +171,7 @@ def _text(value: Any, *choices: str) -> Any:
 
 
 def _input(item: Mapping[str, Any]) -> Input:
-    kind = _text(item["kind"], "number", "integer", "boolean", "text")
+    kind = _text(item["kind"], "number", "integer", "boolean", "text", "date", "duration")
     source = _text(item["source"], "column", "history", "computed", "replaced")
     return Input(_text(item["name"]), kind, source)
 
@@ -154,7 +182,8 @@ def _layout(header: Mapping[str, Any]) -> Layout:
         item["name"]: None if item["levels"] is None else [_text(x) for x in item["levels"]]
         for item in header["covariates"]
     }
-    terms = [Term(item["covariate"], item["level"]) for item in header["terms"]]
+    terms = [Term(**factor) for (factor,) in (item["factors"] for item in header["terms"])]
+    _require(all(term.unit in (None, "days") for term in terms))
     _require(all(term.level in (levels[term.covariate] or [None]) for term in terms))
     edges = [
         Edge(
@@ -171,19 +200,23 @@ def _layout(header: Mapping[str, Any]) -> Layout:
     return Layout(states, levels, terms, edges)
 
 
-def _baseline(archive: _Archive, number: int, n_terms: int, n_strata: int) -> Baseline:
+def _baseline(
+    archive: _Archive, number: int, n_terms: int, n_strata: int, *, rates: bool
+) -> Baseline:
     size = len(archive.array(f"{number}/time", -1))
-    shapes = {"centre": (n_terms,), "mean": (size, n_terms)}
+    shapes = {"centre": (n_terms,), "mean": (size, n_terms), "rate_mean": (size, n_terms)}
     found = Baseline(
         **{
             f.name: archive.array(f"{number}/{f.name}", *shapes.get(f.name, (size,)))
             for f in fields(Baseline)
+            if rates or not f.name.startswith("rate")
         }
     )
     later_stratum = np.diff(found.stratum)
     _require(((later_stratum > 0) | ((later_stratum == 0) & (np.diff(found.time) > 0))).all())
     _require(((found.stratum >= 0) & (found.stratum < n_strata)).all())
     _require(all((x >= 0).all() for x in (found.hazard, found.variance, found.null_hazard)))
+    _require(found.rate is None or (found.rate >= 0).all())
     return found
 
 
@@ -193,14 +226,50 @@ def _spans(archive: _Archive) -> NDArray[Any]:
     return spans
 
 
-def _version_1(header: Mapping[str, Any], archive: _Archive) -> Fitted:
+def _migrated(header: Mapping[str, Any]) -> dict[str, Any]:
+    """A header of version 1, in the form of version 2."""
+    return {
+        "has_spans": False,
+        "aged": [],
+        **header,
+        "terms": [{"factors": [term]} for term in header["terms"]],
+        "variance": None,
+        "dependent": bool(header["adjusted"]),
+        "likelihoods": [],
+        "has_rates": False,
+    }
+
+
+def _estimates(
+    header: Mapping[str, Any], archive: _Archive, covariance: Floats | None, size: int
+) -> Estimates:
+    variance, degrees = np.full(size, np.nan), np.zeros(size)
+    if covariance is not None and header["version"] == 1:
+        variance = covariance.diagonal()
+    elif covariance is not None:
+        variance, degrees = archive.array("variance", size), archive.array("degrees", size)
+    status = archive.array("status", size)
+    _require(np.isin(status, list(Status)).all() and (degrees >= 0).all())
+    return Estimates(
+        archive.array("coefficients", size),
+        status,
+        variance,
+        np.where(degrees > 0, degrees, np.inf),
+    )
+
+
+def _fitted(header: Mapping[str, Any], archive: _Archive) -> Fitted:
     layout, strata = _layout(header), [_input(item) for item in header["strata"]]
     n_states, size, initial = len(layout.states), layout.size, header["initial"]
     keys = [[x if x is None else _text(x) for x in own] for own in header["stratum_values"]]
     transient = [_whole(state, n_states) for state in header["transient"]]
-    status, level = archive.array("status", size), _number(header["confidence_level"])
-    _require(header["version"] == 1 and keys and all(len(own) == len(strata) for own in keys))
-    _require(np.isin(status, list(Status)).all() and 0 < level < 1)
+    level, penalty, variance = (
+        _number(header["confidence_level"]),
+        header["penalty"],
+        header["variance"],
+    )
+    covariance = archive.array("covariance", size, size) if header["has_covariance"] else None
+    _require(keys and all(len(own) == len(strata) for own in keys) and 0 < level < 1)
     _require(all(edge.source in transient for edge in layout.edges))
     tests = [
         ProportionalityRow(
@@ -211,33 +280,44 @@ def _version_1(header: Mapping[str, Any], archive: _Archive) -> Fitted:
         )
         for item in header["proportionality"]
     ]
+    likelihoods = [
+        SetLikelihood(
+            [_whole(edge, len(layout.edges)) for edge in item["transitions"]],
+            _whole(item["df"], size + 1),
+            _number(item["value"]),
+            _number(item["null_value"]),
+        )
+        for item in header["likelihoods"]
+    ]
     return Fitted(
         clock=_text(header["clock"], "calendar", "waiting"),
-        ties=_text(header["ties"], "efron", "breslow"),
+        ties=_text(header["ties"], "efron", "breslow", "grouped"),
         level=level,
-        penalty=_number(header["penalty"]),
+        penalty="firth" if penalty == "firth" else _number(penalty),
+        variance=None if variance is None else _text(variance, "auto", "robust", "model"),
         adjusted=[_text(x, "weights", "cluster", "censoring") for x in header["adjusted"]],
         subjects=_whole(header["subjects"], math.inf),
         layout=layout,
         covariates=[_input(item) for item in header["covariates"]],
         strata=strata,
         stratum_values=keys,
-        coefficients=archive.array("coefficients", size),
-        covariance=archive.array("covariance", size, size) if header["has_covariance"] else None,
-        status=status,
+        estimates=_estimates(header, archive, covariance, size),
+        covariance=covariance,
         baselines=[
-            _baseline(archive, number, len(edge.terms), len(keys))
+            _baseline(archive, number, len(edge.terms), len(keys), rates=header["has_rates"])
             for number, edge in enumerate(layout.edges)
         ],
         tests=tests,
+        dependent=bool(header["dependent"]),
+        likelihoods=likelihoods,
         transient=transient,
         initial=None if initial is None else _whole(initial, n_states),
         origin=_number(header["origin"]),
         last_seen=archive.array("last_seen", len(keys)),
         longest=archive.array("longest", len(keys), n_states),
         tolerance=_number(header["tolerance"]),
-        spans=_spans(archive) if header.get("has_spans") else None,
-        aged=[_whole(state, n_states) for state in header.get("aged", ())],
+        spans=_spans(archive) if header["has_spans"] else None,
+        aged=[_whole(state, n_states) for state in header["aged"]],
     )
 
 

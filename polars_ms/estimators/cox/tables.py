@@ -1,44 +1,118 @@
 """The tables that a fitted model shows of itself."""
 
+from collections.abc import Mapping
+from datetime import date, timedelta
+from numbers import Number
+
 import numpy as np
 import polars as pl
 
 from polars_ms.engine.columns import COUNT, ESTIMATE, FLOAT, TEXT
 from polars_ms.engine.plan import conform
-from polars_ms.errors import warn
+from polars_ms.errors import quoted, suggestion, warn
 from polars_ms.estimators.cox import ratios
 from polars_ms.estimators.cox.fitted import Fitted
+from polars_ms.estimators.cox.formula import title
 from polars_ms.estimators.cox.inputs import from_text
+from polars_ms.estimators.cox.prediction.new_rows import as_in_fit, term_values
 from polars_ms.inference.intervals import around, critical_value
+from polars_ms.kernels.core.arrays import Floats, ratio
+from polars_ms.kernels.cox.prediction.baseline import Baseline
+from polars_ms.kernels.regression.solver import Status
+from polars_ms.stays.columns import Field
 
 _MOVE = {"from_state": TEXT, "to_state": TEXT}
 BASELINE = {**_MOVE, "time": FLOAT, **ESTIMATE, "at_risk": COUNT, "events": COUNT}
 _TESTS = {**_MOVE, "term": TEXT, "statistic": FLOAT, "df": COUNT}
+_REMOTE = 15.0  # A log relative risk, or its variance.
+_DISTORTED = 0.025
 
 
 def hazard_ratios(fit: Fitted, level: float) -> pl.DataFrame:
-    variances = np.full(fit.layout.size, np.nan)
-    variances = variances if fit.covariance is None else fit.covariance.diagonal()
+    if (fit.estimates.status == Status.POOLED).any():
+        warn(
+            "This model was saved in format 1, and its fit pooled a level without events with the "
+            "reference. That biases the other ratios of its transition. Fit it again."
+        )
     events = [int(baseline.events.sum()) for baseline in fit.baselines]
-    columns = ratios.ratio_columns(
-        fit.layout, fit.coefficients, variances, fit.status, events, level
-    )
+    columns = ratios.ratio_columns(fit.layout, fit.estimates, events, level)
     table = ratios.labels(fit.layout).hstack(pl.DataFrame(columns, nan_to_null=True))
     return conform(table, {}, pl.Schema(ratios.COLUMNS))
 
 
-def baseline(fit: Fitted, level: float) -> pl.DataFrame:
+def _terms_at(fit: Fitted, at: object) -> Floats:
+    """(terms,): 0, but for the covariates that `at` names."""
+    if not isinstance(at, Mapping):
+        raise TypeError(
+            f"at must map covariates to values, as in {{'year': 2020}}, not {quoted(at)}."
+        )
+    terms, inputs = np.zeros(len(fit.layout.terms)), {item.name: item for item in fit.covariates}
+    for name, value in at.items():
+        if name not in inputs:
+            hint = suggestion(name, list(inputs))
+            raise ValueError(f"at: {quoted(name)} is not among the covariates. {hint}")
+        if not isinstance(value, str | Number | date | timedelta | np.bool_):
+            raise TypeError(f"at: give {quoted(name)} one value, not {quoted(value)}.")
+        frame = pl.DataFrame({"value": [value]})
+        found = as_in_fit(fit, inputs[name], Field(pl.col("value"), name, frame.dtypes[0], "at"))
+        column = frame.select(found.expr).to_series()
+        for number, values in term_values(fit, None, inputs[name], column, pl.Series([True])):
+            terms[number] = values[0]
+    return terms
+
+
+def _is_remote(gap: Floats, coefficients: Floats, covariance: Floats | None) -> bool:
+    spread = 0 if covariance is None else gap @ covariance @ gap
+    return bool(abs(gap @ coefficients) > _REMOTE or spread > _REMOTE)
+
+
+def _is_distorted(own: Baseline, log_risk: float) -> bool:
+    """Breslow's jump is the chance of a typical patient, and chances do not scale as rates do."""
+    tied = (own.events - 1) / own.at_risk.clip(min=1)
+    unlike = np.abs(1 - ratio(own.hazard, own.null_hazard) * np.exp(min(log_risk, _REMOTE)))
+    return bool(own.events @ (tied * unlike.clip(max=1)) / 2 > _DISTORTED * own.events.sum())
+
+
+def _without_infinite_rates(table: pl.DataFrame) -> pl.DataFrame:
+    """A grouped rate is infinite where all who were at risk left."""
+    emptied = pl.sum("events").over("stratum", "from_state", "time") == pl.col("at_risk")
+    past = pl.col("emptied").cum_max().over("stratum", *_MOVE)
+    return (
+        table.with_columns(emptied=emptied)
+        .with_columns(pl.when(~past).then(pl.col(*ESTIMATE)))
+        .drop("emptied")
+    )
+
+
+def baseline(fit: Fitted, at: object, level: float) -> pl.DataFrame:
     parts = [pl.Schema({**BASELINE, "stratum": COUNT}).to_frame()]
+    terms, remote, distorted = _terms_at(fit, {} if at is None else at), [], []
     for edge, own in zip(fit.layout.edges, fit.baselines, strict=True):
-        places = list(edge.places)
+        places, values = list(edge.places), terms[list(edge.terms)]
+        coefficients, gap = fit.estimates.coefficients[places], values - own.centre
         covariance = None if fit.covariance is None else fit.covariance[np.ix_(places, places)]
-        estimate, se = own.at_zero(fit.coefficients[places], covariance)
+        estimate, se = own.cumulative(values, coefficients, covariance)
+        if len(se) and _is_remote(gap, coefficients, covariance):
+            remote.append(title(fit.layout.move(edge)))
+        elif fit.ties == "efron" and _is_distorted(own, float(gap @ coefficients)):
+            distorted.append(title(fit.layout.move(edge)))
         lower, upper = around("log", estimate, critical_value(level) * se)
         numbers = own.time, estimate, se, lower, upper, own.at_risk, own.events, own.stratum
         names = [pl.repeat(name, len(se), eager=True) for name in fit.layout.move(edge)]
         columns = dict(zip(parts[0].columns, (*names, *numbers), strict=True))
         parts.append(pl.DataFrame(columns, parts[0].schema, nan_to_null=True))
     table = pl.concat(parts).sort("stratum", maintain_order=True)
+    table = _without_infinite_rates(table) if fit.ties == "grouped" else table
+    if remote:
+        warn(
+            f"The baseline of {', '.join(remote[:3])} is for values far from those of any patient "
+            "who made the move, so it tells little. Read it at others, with baseline(at={...})."
+        )
+    if distorted:
+        warn(
+            f"So many times tie in {', '.join(distorted[:3])} that Breslow's jumps do not suit "
+            "Efron's ratios. Fit with ties='grouped', or use predict(), which allows for ties."
+        )
     keys = [
         from_text([values[place] for values in fit.stratum_values], item).gather(table["stratum"])
         for place, item in enumerate(fit.strata)
@@ -49,11 +123,11 @@ def baseline(fit: Fitted, level: float) -> pl.DataFrame:
 def proportionality(fit: Fitted) -> pl.DataFrame:
     from scipy.special import chdtrc
 
-    if fit.adjusted:
+    if fit.dependent and fit.variance != "auto":
         warn(
-            "This test takes subjects to be independent, and weights to be counts, so with "
-            f"{fit.adjustments} its p-values are only a guide. To test a term robustly, split the "
-            "rows at some time, and add the term times an indicator of the later rows."
+            "This test takes visits to be independent, and weights to be counts. With weights, "
+            "clusters or repeat visits its p-values are too small. For the robust test, fit it "
+            "again with the default variance='auto'."
         )
     rows = [(*fit.layout.move(fit.layout.edges[edge]), *rest) for edge, *rest in fit.tests]
     table = pl.DataFrame(rows, _TESTS, orient="row")

@@ -9,12 +9,13 @@ import numpy as np
 import polars as pl
 
 from polars_ms.argument_types import Columns
-from polars_ms.arguments import several
 from polars_ms.engine.columns import FLOAT, TEXT, Schema, curve_columns, label_table
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.spell_table import SpellTable
-from polars_ms.engine.study import Study, matrix
-from polars_ms.errors import DataError, Note, counted, listed, quoted
+from polars_ms.engine.study import Study
+from polars_ms.errors import DataError, Note, counted, listed
+from polars_ms.estimators.regression.findings import aliased
+from polars_ms.estimators.regression.terms import INTERCEPT, Covariates, Design
 from polars_ms.estimators.waiting.cancelling import weights_cancel
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes, unseen_visit_notes
 from polars_ms.estimators.waiting.stages import Stage, exit_counts, resolve, whole_stages
@@ -30,16 +31,14 @@ from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.censoring.weights import Weighting, Weights
-from polars_ms.kernels.core.arrays import Floats, Ints, ratio
+from polars_ms.kernels.core.arrays import Floats, ratio
 from polars_ms.kernels.core.counts import Record, follow_up, move_grid
 from polars_ms.kernels.risk_sets.extremes import extreme_weight_notes
 from polars_ms.kernels.sample import Sample, weighting_for
 from polars_ms.kernels.waiting.regression import AdditiveRegression
 from polars_ms.options import Options
 from polars_ms.stays.at_risk.spells import Visits
-from polars_ms.stays.checks import covariate_faults, list_faults, refuse
-from polars_ms.stays.columns import Field, find_fields, find_roles, is_categorical
-from polars_ms.stays.covariates import HISTORY_COVARIATES, code_covariates
+from polars_ms.stays.columns import find_roles
 from polars_ms.stays.prepare import Stays
 
 # Stays times distinct products of terms. Each takes 8 bytes, a few times over.
@@ -91,31 +90,23 @@ def _plan(
     columns: Schema,
     work: Callable[[_Data, Inference, Runner], Result],
 ) -> pl.LazyFrame:
-    asked, known = several(formula.covariates), frame.collect_schema()
-    from_history = [
-        c for c in asked if isinstance(c, str) and c in HISTORY_COVARIATES and c not in known
-    ]
-    own = [c for c in asked if not (isinstance(c, str) and c in from_history)]
-    roles = find_roles(frame, options, covariates=find_fields(frame, own, "covariate"))
-    if not (roles.covariates or from_history or formula.intercept):
+    covariates = Covariates.of(frame, formula.covariates, None)
+    roles = find_roles(frame, options, covariates=covariates.fields)
+    if not (covariates.fields or covariates.from_history or formula.intercept):
         raise ValueError("The model has no terms. Give covariates, or leave out intercept=False.")
 
     def analyse(stays: Stays) -> pl.DataFrame:
         study, kinds = Study(stays, options), VisitGroups(stays, formula.visits)
-        added = {name: HISTORY_COVARIATES[name](stays) for name in from_history}
-        rows = stays.rows.with_columns(**added)
-        fields = {
-            **roles.covariates,
-            **{n: Field(e, n, rows[n].dtype, "covariate") for n, e in added.items()},
-        }
         stages, designs = [], {}
         names: list[list[str]] = []
         for stage in whole_stages(stays.graph, formula.visits.states, formula.to):
             spells = kinds.spells.filter(pl.col("state") % len(stays.graph.names) == stage.state)
-            terms, sources, values = _design(
-                rows.select("id", "row", *fields)[spells["place"]], fields, formula
+            design = covariates.design(
+                stays, spells["place"].to_numpy().astype(np.intp), intercept=formula.intercept
             )
-            designs[stage.name] = SpellTable(study, spells), terms, sources, values
+            terms = [INTERCEPT] * formula.intercept + design.names
+            _require_few_products(len(terms), len(spells))
+            designs[stage.name] = SpellTable(study, spells), terms, design
             stages.append(
                 replace(stage, labels=[len(names) + sorted(terms).index(t) for t in terms])
             )
@@ -124,17 +115,23 @@ def _plan(
         study.require_few_rows(len(labels))
         jobs = []
         for stage, groups in product(split, study.packs(together=False)):
-            table, terms, sources, values = designs[stage.name]
+            table, terms, design = designs[stage.name]
             sample = table.sample(groups)
             if weights_cancel(stage, sample):
                 sample = sample.without_censoring_model()
             if (mine := sample.spells.state == stage.state).any() or stage.expected:
-                own = values[table.places(groups)].compress(mine, axis=0)
+                own = design.take(table.places(groups)).take(mine)
                 adjusts = "entry_time" in terms
                 data = _Data(
-                    stage, terms, formula.intercept, stage.select(sample), own, sample, adjusts
+                    stage,
+                    terms,
+                    formula.intercept,
+                    stage.select(sample),
+                    own.values,
+                    sample,
+                    adjusts,
                 )
-                data = _without_absent_levels(data, sources)
+                data = _screened(data, own)
                 jobs.append(study.job(groups, work, data, options.inference))
         parts = study.groups.run(jobs, options, resamples=options.inference.variance is not None)
         return study.groups.table(parts, labels)
@@ -142,59 +139,30 @@ def _plan(
     return estimate(frame, roles, columns, analyse, formula.visits.named(formula.to))
 
 
-def _design(
-    rows: pl.DataFrame, fields: dict[str, Field], formula: Formula
-) -> tuple[list[str], Ints, Floats]:
-    """The terms, the categorical covariate that each is a level of (or -1), and their values.
-
-    Only the stage's own rows are checked and coded: a covariate may be null elsewhere.
-    """
-    refuse(list_faults(rows, list(covariate_faults(fields, rows.schema))))
-    coded = code_covariates(rows, fields, full_first=not formula.intercept)
-    terms = ["intercept"] * formula.intercept + [name for name, _ in coded]
-    if repeated := [term for term in terms if terms.count(term) > 1]:
-        raise DataError(f"Two terms are named {quoted(repeated[0])}. Rename one with .alias().")
-    if len(rows) * len(terms) * (len(terms) + 1) / 2 > MAX_PRODUCTS:
+def _require_few_products(terms: int, stays: int) -> None:
+    if stays * terms * (terms + 1) / 2 > MAX_PRODUCTS:
         raise DataError(
-            f"{len(terms)} terms on {len(rows):,} stays need more than {MAX_PRODUCTS:.0e} "
+            f"{terms} terms on {stays:,} stays need more than {MAX_PRODUCTS:.0e} "
             "products, which is the limit. Use fewer terms, or fit groups separately."
         )
-    factors = [name for name, item in fields.items() if is_categorical(item.dtype)]
-    roots = [None] * formula.intercept + [values.meta.root_names()[0] for _, values in coded]
-    sources = [factors.index(root) if root in factors else -1 for root in roots]
-    return terms, np.array(sources), matrix(rows, coded)
 
 
-def _without_absent_levels(data: _Data, sources: Ints) -> _Data:
-    """Leave out the levels that a group lacks. If it lacks the first, which the others are coded
-    against, the rest of that covariate is fitted, but neither it nor the baseline is shown."""
-    histories, terms = data.sample.histories, np.array(data.terms)
-    counted = data.columns[histories.weight[histories.subject[data.sample.spells.row]] > 0]
-    if len(counted) == 0 or data.stage.siblings == 1:
+def _screened(data: _Data, design: Design) -> _Data:
+    """Without the levels that a group lacks, and with what there is to say of its terms."""
+    histories, where = data.sample.histories, f" in {data.stage.title}"
+    design = design.take(histories.weight[histories.subject[data.sample.spells.row]] > 0)
+    data = replace(data, notes=design.outlier_notes())
+    if len(design.values) == 0 or data.stage.siblings == 1:
         return data
-    offset, dropped = int(data.intercept), np.zeros(len(terms), bool)
-    dropped[offset:] = (sources[offset:] >= 0) & ~counted.any(axis=0)
-    blank, factors = dropped.copy(), np.unique(sources[sources >= 0])
-    # Without an intercept, the baseline is the first categorical covariate, with all its levels.
-    baseline = np.arange(len(terms)) == 0 if data.intercept else np.isin(sources, factors[:1])
-    for factor in factors[1 - offset :]:
-        if counted[:, sources[offset:] == factor].any(axis=1).all():
-            dropped[np.flatnonzero((sources == factor) & ~dropped)[0]] = True
-            blank |= (sources == factor) | baseline
-    if not blank.any():
-        return data
-    text = (
-        f"In {data.stage.title}, a level of a covariate does not occur, so "
-        f"{listed(terms[blank].tolist())} cannot be estimated, and is null. Pool rare levels."
-    )
-    labels = np.array(data.stage.labels)
+    dropped, blank, notes = design.absent(where)
+    own, labels = slice(1 - data.intercept, None), np.array(data.stage.labels)
     return replace(
         data,
-        stage=replace(data.stage, labels=labels[~dropped].tolist()),
-        terms=terms[~dropped].tolist(),
-        columns=data.columns[:, ~dropped[offset:]],
-        blank=labels[blank].tolist(),
-        notes=[Note(f"absent level in {data.stage.state}", text)],
+        stage=replace(data.stage, labels=labels[~dropped[own]].tolist()),
+        terms=np.array(data.terms)[~dropped[own]].tolist(),
+        columns=data.columns.compress(~dropped[1:], axis=1),
+        blank=labels[blank[own]].tolist(),
+        notes=[*data.notes, *notes],
     )
 
 
@@ -232,10 +200,8 @@ def _prepare(
     if not full.any():
         dependent = kernel.dependent_terms(weights)
         dependent = dependent if dependent.any() else kernel.dependent_terms(weights, slot=1)
-        raise DataError(
-            f"In {stage.title}, {listed(np.array(data.terms)[dependent].tolist())} is "
-            "constant, or collinear with the terms before it, from the first exit on. Leave it "
-            "out, or if it is a level, pool it with another."
+        raise aliased(
+            np.array(data.terms)[dependent].tolist(), f" in {stage.title}, from the first exit on"
         )
     notes, finished, waits = list(data.notes), None, grid.time[1:]
     record = Record(data.sample.tally)

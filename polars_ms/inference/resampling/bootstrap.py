@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from polars_ms.errors import DataError, Note
-from polars_ms.inference.tasks import Runner, checkpoint
+from polars_ms.inference.tasks import Runner, checkpoint, note_resampling
 from polars_ms.kernels.censoring.weights import Weighting
 from polars_ms.kernels.core.arrays import Floats, Ints, even_slices, ratio, rows_of
 from polars_ms.limits import MAX_RESAMPLED_CELLS
@@ -88,6 +88,7 @@ class Bootstrap:
         return cls(statistic, sampler, width, runner, weighting.batched, cost + weighting.cost)
 
     def _run(self, summarise: Statistic, combine: "_Combine", n: int) -> Floats:
+        note_resampling()
         if self.width * n > MAX_RESAMPLED_CELLS and self.runner.executor is None:
             raise DataError(
                 f"{n:,} resamples of this study would take hours: they hold {self.width * n:.0e} "

@@ -25,15 +25,16 @@ from polars_ms.codes import CENSORED
 from polars_ms.kernels.censoring.support import Lookup
 from polars_ms.kernels.censoring.weights import Derivatives, Weights
 from polars_ms.kernels.comparisons.exit_rates import ExitRates, sum_later
-from polars_ms.kernels.comparisons.newton import Peak, Surface, maximise
 from polars_ms.kernels.core.arrays import Floats, Ints, previous, ratio, rows_of, sum_by
+from polars_ms.kernels.cox.fitting.design import bounded_risk
+from polars_ms.kernels.regression.sandwich import Backing, Contribution, find_backing
+from polars_ms.kernels.regression.solver import Solution, Surface, maximise, screen, spans_of
 from polars_ms.kernels.risk_sets.sums import RiskSums
 
 
-class _Point(NamedTuple):
+class Risks(NamedTuple):
     """The model at some coefficients."""
 
-    surface: Surface
     risk: Floats  # (spells,) r
     mean: Floats  # (slots, terms) Of x at risk.
     baseline: Floats  # (slots,) Its steps.
@@ -73,28 +74,35 @@ class FineGray:
         summands = replace(sums.summands, width=features.shape[1], column=None, features=features)
         return RiskSums(sums.weighting, self.grid, sums.spells, summands, (sums.lo, sums.hi))
 
-    def _at(self, coefficients: Floats) -> _Point:
-        design, score = self.design, self.design @ coefficients
-        risk = np.exp(score - (top := score.max()))
+    def _at(self, coefficients: Floats) -> Surface[Risks]:
+        design = self.design
+        risk = bounded_risk(design @ coefficients - self.observed @ coefficients)
         features = np.column_stack([risk, design * risk[:, None]])
         sums = self._sums_of(features).at_risk(self.weights)[..., 0]
         for column, values in enumerate(rows_of(features, self.other).T):
             sums[:, column] += self._departed(values).sum(axis=1)
         mean, baseline = ratio(sums[:, 1:], sums[:, :1]), ratio(self.events, sums[:, 0])
-        # The transpose of the risk sets gives each spell its weighted share of the baseline.
-        derivatives = self.weights.derivatives(self.sums.support, 1)
-        slopes = np.repeat(baseline[:, None, None], self.exits.n_arms, axis=1)
-        self.sums.backward(self.weights, derivatives, slopes)
-        expected = derivatives.direct[:, 0]
-        expected[self.other] += self._after_exit(baseline)
-        expected *= risk
-        seen = self.events > 0
-        surface = Surface(
-            float(self.observed @ coefficients - top - self.events[seen] @ np.log(sums[seen, 0])),
-            self.observed - self.events @ mean,
-            (design.T * expected) @ design - (mean.T * self.events) @ mean,
+        moments, seen = (design.T * (risk * self._met(baseline))) @ design, self.events > 0
+        value = self.event_share @ np.log(risk[self.event]) - self.events[seen] @ np.log(
+            sums[seen, 0]
         )
-        return _Point(surface, risk, mean, baseline)
+        return Surface(
+            coefficients,
+            float(value),
+            self.observed - self.events @ mean,
+            moments - (mean.T * self.events) @ mean,
+            moments.diagonal(),
+            Risks(risk, mean, baseline),
+        )
+
+    def _met(self, steps: Floats) -> Floats:
+        """The transpose of the risk sets: each spell's weighted sum of some steps (slots,)."""
+        derivatives = self.weights.derivatives(self.sums.support, 1)
+        slopes = np.repeat(steps[:, None, None], self.exits.n_arms, axis=1)
+        self.sums.backward(self.weights, derivatives, slopes)
+        met = derivatives.direct[:, 0]
+        met[self.other] += self._after_exit(steps)
+        return met
 
     def _by_cell(self, values: Floats) -> Floats:
         """From (other exits,) to (slots, kinds)."""
@@ -109,21 +117,47 @@ class FineGray:
         later = sum_later(self.grid, steps[:, None] * self.in_view)
         return self.other_weight * later.take(self.other_cell)
 
-    def fit(self) -> Peak:
-        return maximise(lambda place: self._at(place).surface, np.zeros(self.design.shape[1]))
+    def fit(self) -> Solution[Risks] | None:
+        """None unless each term varies in the risk sets of the exits."""
+        if not (self.design.shape[1] and self.events.any()):
+            return None
+        status = screen(start := self._at(np.zeros(self.design.shape[1])))
+        if status.any():
+            return None
+        return maximise(self._at, start, spans_of(self.design), 1 / len(self.event), status)
 
-    def information(self) -> Floats:
-        """(terms, terms), where the coefficients are 0."""
-        return self._at(np.zeros(self.design.shape[1])).surface.curvature
+    def scores(self, point: Risks) -> Floats:
+        """(subjects, terms): the influences on the score."""
+        return np.column_stack([self._on_score(point, k) for k in range(self.design.shape[1])])
 
-    def influence(self, peak: Peak) -> Floats:
-        """(subjects, terms): on the coefficients."""
-        point = self._at(peak.place)
-        scores = [self._on_score(point, term) for term in range(self.design.shape[1])]
-        return np.asarray(np.column_stack(scores) @ peak.inverse)
+    def backing(self, point: Risks, directions: Floats) -> Backing:
+        histories, rows, (risk, mean, baseline) = (
+            self.weights.histories,
+            self.sums.spells.row,
+            point,
+        )
 
-    def _on_score(self, point: _Point, term: int) -> Floats:
-        weights, size, (_, risk, _, baseline) = self.weights, self.grid.size, point
+        def by_subject(rows: Ints, squares: Floats) -> list[Contribution]:
+            sums = sum_by(histories.subject[rows], squares, len(histories.weight))
+            return [Contribution.whole(sums)]
+
+        def observed(own: Floats) -> list[Contribution]:
+            gaps = rows_of(self.design, self.event) - rows_of(mean, self.event_slot)
+            return by_subject(rows[self.event], np.square(self.event_share[:, None] * (gaps @ own)))
+
+        def expected(own: Floats) -> list[Contribution]:
+            squares, met = self.design @ own, self._met(baseline)
+            for z, centre in zip(squares.T, (mean @ own).T, strict=True):
+                z[:] = z * (z * met - 2 * self._met(baseline * centre)) + self._met(
+                    baseline * centre**2
+                )
+            weight = self.weights.sampling(rows)[:, 0]
+            return by_subject(rows, squares * (risk * weight / weight[self.event].sum())[:, None])
+
+        return find_backing(histories, directions, observed, expected)
+
+    def _on_score(self, point: Risks, term: int) -> Floats:
+        weights, size, (risk, _, baseline) = self.weights, self.grid.size, point
         x, mean = self.design[:, term], point.mean[:, term]
         own = self.event_share * (x[self.event] - mean[self.event_slot])
         other = self._after_exit(baseline * mean) - x[self.other] * self._after_exit(baseline)

@@ -4,39 +4,52 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from polars_ms.kernels.comparisons.newton import Surface, maximise
-from polars_ms.kernels.core.arrays import Bools, Floats
+from polars_ms.kernels.core.arrays import Floats
+from polars_ms.kernels.regression.solver import Surface, maximise, spans_of
 
 Link: TypeAlias = Literal["identity", "log"]
 
 
 class MeanFit(NamedTuple):
     coefficients: Floats  # (terms,)
-    by_outcome: Floats  # (subjects, terms) Their slopes by each subject's outcome.
-    residuals: Floats  # (subjects,) Times `by_outcome`, these are the influences.
-    runaway: Bools  # (terms,)
+    inverse: Floats  # (terms, terms)
+    weighted: Floats  # (subjects, terms) Times a residual, this is the subject's score.
+    residuals: Floats  # (subjects,)
+    expected: Floats  # (subjects,) Their squares, if the spread is pooled over all subjects.
+    unknown: Floats  # As in a `Solution`.
 
 
 def fit_mean(design: Floats, weight: Floats, outcome: Floats, link: Link) -> MeanFit:
     """`design` is (subjects, terms), of full rank, with the intercept first."""
     share, terms = weight / weight.sum(), design.shape[1]
     weighted = design * share[:, None]
+    unknown: Floats = np.zeros((terms, 0))
     if link == "identity":
-        by_outcome = weighted @ np.linalg.inv(weighted.T @ design)
-        coefficients = outcome @ by_outcome
-        residuals = outcome - design @ coefficients
-        return MeanFit(coefficients, by_outcome, residuals, np.zeros(terms, bool))
-    if not (mean := float(share @ outcome)) > 0:
-        return MeanFit(np.zeros(terms), 0 * design, outcome, np.ones(terms, bool))
-    scaled = outcome / mean
+        inverse = np.linalg.inv(weighted.T @ design)
+        coefficients = inverse @ (outcome @ weighted)
+        residuals, spread = outcome - design @ coefficients, np.ones(len(outcome))
+    elif (mean := float(share @ outcome)) > 0:
+        scaled = outcome / mean
 
-    def surface(coefficients: Floats) -> Surface:
-        """Poisson's, which stays concave although pseudo-values may be negative."""
-        fitted = np.exp(score := design @ coefficients)
-        value = float(share @ (scaled * score - fitted))
-        return Surface(value, (scaled - fitted) @ weighted, (weighted.T * fitted) @ design)
+        def surface(at: Floats) -> Surface[None]:
+            """Poisson's, which stays concave although pseudo-values may be negative."""
+            fitted = np.exp(predictor := design @ at)
+            value, information = (
+                share @ (scaled * predictor - fitted),
+                (weighted.T * fitted) @ design,
+            )
+            score = (scaled - fitted) @ weighted
+            return Surface(at, float(value), score, information, information.diagonal(), None)
 
-    peak = maximise(surface, np.zeros(terms))
-    residuals = outcome - mean * np.exp(design @ peak.place)
-    coefficients = peak.place + np.log(mean) * (np.arange(terms) == 0)
-    return MeanFit(coefficients, weighted @ peak.inverse / mean, residuals, peak.runaway)
+        fit = maximise(surface, surface(np.zeros(terms)), spans_of(design), 1 / len(outcome))
+        spread, inverse, unknown = (
+            np.exp(design @ fit.coefficients),
+            fit.inverse / mean,
+            fit.unknown,
+        )
+        coefficients = fit.coefficients + np.log(mean) * (np.arange(terms) == 0)
+        residuals = outcome - mean * spread
+    else:
+        return MeanFit(np.zeros(terms), np.eye(terms), weighted, outcome, outcome, np.eye(terms))
+    pooled = share @ residuals**2 * len(outcome) / max(len(outcome) - terms, 1)
+    return MeanFit(coefficients, inverse, weighted, residuals, pooled * spread, unknown)

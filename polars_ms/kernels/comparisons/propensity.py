@@ -4,10 +4,10 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from polars_ms.kernels.comparisons.newton import Surface, maximise
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, ratio
+from polars_ms.kernels.regression.solver import Surface, maximise, spans_of
 
-_BEHIND = 1e-3  # Along a drift of size 1.
+_VANISHED = 1e-8  # The solver leaves a chance that falls to 0 far below this.
 
 
 class Propensities:
@@ -19,12 +19,14 @@ class Propensities:
         self.sizes = self.member @ self.share
         start = np.zeros((n_arms - 1, design.shape[1]))
         start[:, 0] = np.log(self.sizes[1:] / self.sizes[0])
-        peak = maximise(self._surface, start.ravel())
-        self._inverse = peak.inverse
+        spans = np.tile(spans_of(design), n_arms - 1)
+        fit = maximise(self._surface, self._surface(start.ravel()), spans, 1 / len(arm))
+        self._inverse = fit.inverse
         # (terms,): above 0 for those that separate the arms.
-        self.drift = np.abs(peak.drift).reshape(start.shape).max(axis=0)
-        self._direction = peak.drift.reshape(start.shape)
-        self.chances = self._chances(peak.place)[0]  # (arms, subjects)
+        self.drift = (
+            (np.abs(fit.coefficients) * spans * ~fit.shown).reshape(start.shape).max(axis=0)
+        )
+        self.chances = self._chances(fit.coefficients)[0]  # (arms, subjects)
 
     def _chances(self, coefficients: Floats) -> tuple[Floats, float]:
         """Also the mean log-likelihood."""
@@ -39,7 +41,7 @@ class Propensities:
         """From (arms, subjects), each subject's value in its own arm."""
         return np.asarray(np.take_along_axis(values, self.arm[None], axis=0)[0])
 
-    def _surface(self, coefficients: Floats) -> Surface:
+    def _surface(self, coefficients: Floats) -> Surface[None]:
         (chances, value), design = self._chances(coefficients), self.design
         free, terms = len(chances) - 1, design.shape[1]
         curvature = np.empty((free, terms, free, terms))
@@ -47,7 +49,10 @@ class Propensities:
             spread = self.share * chances[a + 1] * ((a == b) - chances[b + 1])
             curvature[a, :, b] = curvature[b, :, a] = (design.T * spread) @ design
         slope = ((self.member[1:] - chances[1:]) * self.share) @ design
-        return Surface(value, slope.ravel(), curvature.reshape(slope.size, -1))
+        information = curvature.reshape(slope.size, -1)
+        return Surface(
+            coefficients, value, slope.ravel(), information, information.diagonal(), None
+        )
 
     def influence(self, arm: int, by_log_chance: Floats) -> Floats:
         """(subjects,): through the fit, on an output with these slopes by each subject's log
@@ -61,9 +66,7 @@ class Propensities:
 
     def _barred(self) -> Bools:
         """(arms, subjects): the chances that fall to 0 as the coefficients run away."""
-        scores = np.zeros(self.member.shape)
-        scores[1:] = self._direction @ self.design.T
-        return np.asarray(scores < scores.max(axis=0) - _BEHIND)
+        return self.chances < _VANISHED
 
     def reaches(self, target: int | str) -> bool:
         """Whether every arm has every kind of subject that the target has."""

@@ -12,7 +12,7 @@ from polars_ms.kernels.core.arrays import Bools, Floats, Ints, even_slices, rati
 from polars_ms.kernels.core.grid import Grid
 from polars_ms.kernels.core.histories import Spells
 from polars_ms.kernels.core.jackknife import Recursion, jackknife
-from polars_ms.kernels.core.least_squares import generalised_inverse, standardise
+from polars_ms.kernels.core.least_squares import conditioned, generalised_inverse
 from polars_ms.kernels.curves import ClosedForm, SmoothCurves, event_jumps, membership_jumps
 from polars_ms.kernels.risk_sets.sums import RiskSums, Summands, exact_terms
 
@@ -46,12 +46,7 @@ class AdditiveRegression(SmoothCurves):
         intercept: bool,
         exact: bool,
     ) -> None:
-        design, centres, scales = standardise(columns, centre=intercept)
-        self.original = np.diag(1 / scales)
-        if intercept:
-            design = np.hstack([np.ones((len(design), 1)), design])
-            self.original = np.diag(np.append(1, 1 / scales))
-            self.original[0, 1:] = -centres / scales
+        design, self.original = conditioned(columns, intercept=intercept)
         self.grid, self.n_series = grid, design.shape[1]
         self.recursive = self.n_series <= MAX_RECURSIVE_TERMS
         self.left, self.right = np.triu_indices(self.n_series)

@@ -203,7 +203,7 @@ def test_resampled_regression_errors_are_close_to_the_robust_ones(link):
 def test_a_level_that_spends_no_time_has_no_ratio():
     data = infections().with_columns(to_state=pl.col("to_state").fill_null("home"))
     spared = (pl.col("onset").is_null() & (pl.col("site") == 1)).alias("spared")
-    with warned(r"no time in 'infected'.*'spared\[true\]'"):
+    with warned(r"null for 'spared\[true\]' in 'infected'.*spends no time"):
         result = data.ms.length_of_stay_regression("infected", ["age", spared], tau=20, link="log")
     assert result["estimate"].is_null().to_list() == [False, False, True]
 

@@ -39,6 +39,7 @@ def test_late_entry_equals_finegray_in_survival():
 @quiet
 def test_errors_under_late_entry_are_the_jackknife():
     options = {"to": "dead", "waited": "start", "weights": "w", "cluster": "ward"}
+    options["variance"] = "robust"
     data = LATE.with_columns(w=1.0 + pl.col("site"), ward=pl.col("id") % 6)
 
     def fit(frame):
@@ -77,7 +78,7 @@ def literal_coefficient(subjects, model):
 def test_a_censoring_model_gives_the_literal_fit_and_its_jackknife(name):
     (censoring, model), subjects = MODELS[name], random_subjects(5, 24)
     result = literal.frame(subjects).ms.incidence_regression(
-        "a", "family", to="b", weights="w", cluster="family", censoring=censoring
+        "a", "family", to="b", weights="w", cluster="family", censoring=censoring, variance="robust"
     )
     close(result["estimate"].log(), literal_coefficient(subjects, model), 1e-8)
     se = literal.jackknife(
@@ -153,7 +154,7 @@ def test_a_level_without_the_exit_is_null_and_named():
     data = admissions().with_columns(
         to_state=pl.when(arm="c", to_state="dead").then(pl.lit("home")).otherwise("to_state")
     )
-    with warned(r"'arm\[c\]' runs to 0 or infinity"):
+    with warned(r"null for 'arm\[c\]' for the exit .* runs to infinity"):
         result = data.ms.incidence_regression("ward", TERMS, to="dead")
     assert result["estimate"].is_null().to_list() == [False, False, True, False]
     assert result["se"].is_null().to_list() == [False, False, True, False]
@@ -177,7 +178,7 @@ def test_a_group_without_the_exit_has_nulls():
 
 
 def test_few_exits_for_each_term_draw_a_warning():
-    with warned("errors are too small, with 8 exits"):
+    with warned("errors for the exit .* are too small, with 8 exits"):
         admissions().filter((pl.col("status") == 2).cum_sum() <= 8).ms.incidence_regression(
             "ward", ["age", "id"], to="dead"
         )
@@ -189,7 +190,7 @@ def test_few_exits_for_each_term_draw_a_warning():
         (["age", pl.lit(3).alias("three")], "'three' is constant"),
         (
             ["age", (2 * pl.col("age")).alias("twice")],
-            "'twice' is constant in 'ward', or collinear",
+            "'twice' is constant, or collinear .* in 'ward'",
         ),
         ([pl.lit("x").alias("lone")], r"'lone\[x\]' is constant"),
         (["onset"], "'onset' is null or not finite"),

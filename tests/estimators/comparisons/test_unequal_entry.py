@@ -123,7 +123,7 @@ def weighted_in_days():
 @quiet
 def test_each_group_stands_in_for_its_own_unseen_exits():
     data = weighted_in_days()
-    result = fit(data, "g", weights="w", cluster="family")
+    result = fit(data, "g", weights="w", cluster="family", variance="robust")
     close(result["estimate"].log(), literal_coefficient(data), 1e-8)
     close(result["se"], nudged_errors(data, literal_coefficient, unit="family"), 1e-7)
 
@@ -132,7 +132,7 @@ def test_each_group_stands_in_for_its_own_unseen_exits():
 def test_errors_with_a_censoring_model_are_the_jackknife():
     data, options = weighted_in_days(), {"weights": "w", "cluster": "family", "censoring": "km"}
     expected = nudged_errors(data, lambda d: fit(d, **options)["estimate"].log(), unit="family")
-    close(fit(data, **options)["se"], expected, 1e-7)
+    close(fit(data, variance="robust", **options)["se"], expected, 1e-7)
 
 
 @strict

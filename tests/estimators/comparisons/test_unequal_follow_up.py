@@ -112,7 +112,9 @@ def test_a_regression_at_a_landmark_is_the_formula_and_its_error_allows_for_the_
 
     options = {"given": "a", "s": S, "tau": TAU, "method": "landmark", "weights": "w"}
     data = literal.frame(subjects)
-    result = data.ms.length_of_stay_regression("b", "family", censoring=censoring, **options)
+    result = data.ms.length_of_stay_regression(
+        "b", "family", censoring=censoring, variance="robust", **options
+    )
     close(result["estimate"], line(subjects), 1e-7)
     close(result["se"][0], literal.jackknife(subjects, line)[0], 1e-7)
 

@@ -55,7 +55,7 @@ def near(actual, expected):
 @pytest.mark.parametrize("case", CASES)
 def test_ratios_errors_and_proportionality_equal_coxph_and_cox_zph(case):
     (stays, covariates, options), expected = CASES[case], R[case]
-    model = shuffled(stays).ms.cox(covariates, **options)
+    model = shuffled(stays).ms.cox(covariates, variance="robust", **options)
     for table in (model.hazard_ratios(), stays.ms.hazard_ratios(covariates, **options)):
         near(table["estimate"].log(), expected["log_ratio"])
         near(table["se"], expected["robust"])
@@ -89,9 +89,9 @@ def test_baselines_equal_survfit():
         near(curve[column], expected)
 
 
-@pytest.mark.parametrize("at_once", [10, 1000])
+@pytest.mark.parametrize("at_once", [10, 10_000])
 def test_the_robust_covariance_links_transitions(at_once, monkeypatch):
-    monkeypatch.setattr("polars_ms.kernels.cox.fitting.inference._SUBJECTS_AT_ONCE", at_once)
+    monkeypatch.setattr("polars_ms.kernels.regression.sandwich._DENSE_CELLS", at_once)
     expected = np.reshape(R["joint"], (4, 4))
     scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
     close(SIR.ms.cox("age")._fit.covariance / scale, expected / scale, 1e-6)

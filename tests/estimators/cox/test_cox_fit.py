@@ -67,7 +67,7 @@ def test_robust_errors_are_those_of_nudged_weights_with_the_censoring_model_refi
             terms, shared={"x3": moves}, weights=weights, **options, **more
         )
 
-    found, step = fit(pl.lit(1.0)), 1e-6
+    found, step = fit(pl.lit(1.0), variance="robust"), 1e-6
     nudged = [fit(1 + step * (pl.col("unit") == k), variance=None)["estimate"] for k in range(4)]
     influences = np.log(np.array(nudged) / found["estimate"].to_numpy()) / step
     np.testing.assert_allclose(found["se"], np.sqrt((influences**2).sum(axis=0)), rtol=1e-4)
@@ -128,7 +128,8 @@ def test_units_row_order_splits_and_weights_of_zero_change_nothing(clock):
 def test_with_breslows_rule_whole_weights_act_as_copies():
     twice = pl.col("id") % 3 == 0
     copies = pl.concat([DATA, DATA.filter(twice).with_columns(pl.col("id") + 3000)])
-    for options in ({"cluster": pl.col("id") % 3000, "censoring": "state"}, {"variance": "model"}):
+    clustered = {"cluster": pl.col("id") % 3000, "censoring": "state", "variance": "robust"}
+    for options in (clustered, {"variance": "model"}):
         weighted = DATA.ms.hazard_ratios("x", ties="breslow", weights=1 + twice, **options)
         same(
             weighted.drop("events"),
@@ -230,26 +231,6 @@ def test_a_transition_with_too_few_events_leaves_the_others_standing():
     assert data.ms.hazard_ratios("x1", penalty=1)["estimate"].null_count() == 0
 
 
-@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
-@pytest.mark.parametrize("kind", ["level", "order"])
-def test_a_runaway_term_is_null_and_the_rest_is_fitted_without_it(kind, scale):
-    times, z = np.arange(1.0, 61), np.sin(np.arange(60))
-    data = survival_data(times, z=z, x=scale * ((times > 50) if kind == "level" else times))
-    with warned("null for 'x' in 'in' > 'out', as its coefficient runs to infinity"):
-        table = data.ms.hazard_ratios(["x", "z"])
-    assert table.row(0)[3:9] == (None,) * 6
-    same(table.tail(1), data.ms.hazard_ratios("z"))
-
-
-@strict
-def test_a_strong_effect_and_an_outlier_are_not_taken_for_runaways():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=500)
-    times = rng.exponential(np.exp(-3 * x))
-    x[times.argmax()] = -9999
-    assert 2.7 < np.log(survival_data(times, x=x).ms.hazard_ratios("x")["estimate"].item()) < 3.3
-
-
 @pytest.mark.parametrize(("absent", "nulls"), [("k2", [False, True]), ("k0", [True, True])])
 def test_a_group_that_lacks_a_level_has_nulls(absent, nulls):
     data = DATA.with_columns(site=(pl.col("id") < 100) & (pl.col("kind") != absent))
@@ -267,7 +248,7 @@ def test_a_covariate_may_be_null_where_it_is_not_used():
 
 def test_one_cluster_gives_no_error():
     with warned("one cluster"):
-        assert DATA.ms.hazard_ratios(AB, cluster=pl.lit(1))["se"].item() is None
+        assert DATA.ms.hazard_ratios(AB, cluster=pl.lit(1), clock="waiting")["se"].item() is None
 
 
 @quiet

@@ -60,7 +60,7 @@ def test_without_covariates_one_visit_is_its_waiting_time_incidence():
 @pytest.mark.parametrize("x", [0.5, -25])  # The second has hazards that are scaled down.
 @pytest.mark.parametrize(("clock", "now"), [("calendar", 2), ("waiting", 0), ("waiting", 1.5)])
 def test_chances_and_lengths_of_stay_equal_the_literal_ones(clock, now, x):
-    model, new = DATA.ms.cox("x", clock=clock), pl.DataFrame({"id": [1], "x": [x]})
+    model, new = DATA.ms.cox("x", clock=clock, ties="breslow"), pl.DataFrame({"id": [1], "x": [x]})
     follow = literal_cox.markov if clock == "calendar" else literal_cox.semi_markov
     expected = follow(list(model.states), hazards_of(model, x), "b", now, 11)
     where = {"given": "b", "s": now, "waited": now}
@@ -211,9 +211,13 @@ def test_each_row_is_predicted_on_its_own(clock, monkeypatch):
 
 
 @clocks
-def test_the_fast_path_for_many_patients_gives_the_direct_answers(clock, monkeypatch):
+@pytest.mark.parametrize(("ties", "boxes"), [("breslow", 4), ("efron", 6)])
+def test_the_fast_path_for_many_patients_gives_the_direct_answers(clock, ties, boxes, monkeypatch):
     data = simulate.proportional_hazards(3000).with_columns((pl.col("start", "stop") / 30).ceil())
-    model, new = data.ms.cox(["x1", "x2"], clock=clock), data.unique("id").sort("id").head(600)
+    model, new = (
+        data.ms.cox(["x1", "x2"], clock=clock, ties=ties),
+        data.unique("id").sort("id").head(600),
+    )
     kinked = new.with_columns(pl.col("x2") * 3 + 12)
     evaluated, evaluate = [], interpolation._Box.evaluate
     monkeypatch.setattr(
@@ -226,7 +230,7 @@ def test_the_fast_path_for_many_patients_gives_the_direct_answers(clock, monkeyp
         (partial(model.predict, kinked, times=12), 1),
     ):
         close(ask()["estimate"], ask(exact=True)["estimate"], 1e-6 * scale)
-    assert len(evaluated) == 4  # Both levels of x1, in all but the last.
+    assert len(evaluated) == boxes  # Both levels of x1, unless Breslow's rule makes a kink.
 
 
 def test_long_histories_are_taken_in_windows(monkeypatch):

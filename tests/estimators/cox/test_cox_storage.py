@@ -1,4 +1,5 @@
-"""reference/model_v1.cox was saved by the first release with Cox models. Never replace it."""
+"""reference/model_v*.cox were saved by the first release of each format, and saved_answers.json has
+what that release answered. Never replace them."""
 
 import io
 import json
@@ -9,13 +10,14 @@ import zipfile
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
-from support import ROOT, close, quiet, refused
+from support import ROOT, close, quiet, refused, silent_on, warned
 
 import polars_ms
 from polars_ms import DataError
 
 pytestmark = quiet
-SAVED = ROOT / "tests/reference/model_v1.cox"
+SAVED, SAVED_2 = (ROOT / f"tests/reference/model_v{version}.cox" for version in (1, 2))
+ANSWERS = json.loads((ROOT / "tests/reference/saved_answers.json").read_text())
 NEW = pl.DataFrame({"id": [1, 2], "age": [70, 40], "sex": ["F", "M"], "site": [0, 2]})
 SIR = polars_ms.datasets.sir_cont().with_columns(site=pl.col("id") % 3)
 
@@ -32,8 +34,8 @@ def tables(model):
     ]
 
 
-def rewritten(change, compression=zipfile.ZIP_STORED):
-    with zipfile.ZipFile(SAVED) as archive:
+def rewritten(change, compression=zipfile.ZIP_STORED, source=SAVED):
+    with zipfile.ZipFile(source) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     header = json.loads(members.pop("model.json"))
     change(header, members)
@@ -43,17 +45,39 @@ def rewritten(change, compression=zipfile.ZIP_STORED):
     return buffer.getvalue()
 
 
-def test_a_file_of_version_1_gives_the_answers_of_a_new_fit():
-    fitted, loaded = (
-        SIR.ms.cox(["age", "sex"], strata="site", variance="model"),
-        polars_ms.load(SAVED),
-    )
-    for left, right in zip(tables(loaded), tables(fitted), strict=True):
-        assert_frame_equal(left, right, rel_tol=1e-6)
+def answers(model):
+    """The last rows of each table."""
+    return [table.tail(6).select(pl.col(pl.Float64)).rows() for table in tables(model)]
+
+
+@pytest.mark.parametrize("saved", [SAVED, SAVED_2], ids=["1", "2"])
+def test_a_file_of_each_version_keeps_its_answers_also_when_saved_again(saved, tmp_path):
+    polars_ms.load(saved).save(tmp_path / "again")
+    for path in (saved, tmp_path / "again"):
+        for found, expected in zip(answers(polars_ms.load(path)), ANSWERS[saved.name], strict=True):
+            close(found, expected, 1e-9)
+
+
+def test_a_file_of_version_1_says_when_to_fit_it_again(tmp_path):
+    where = {"times": 7, "given": "ventilation"}
+    with warned("format 1.*many times tie.*Fit it again"):
+        polars_ms.load(SAVED).predict(NEW, **where)
+    with silent_on("Fit it again"):
+        polars_ms.load(SAVED_2).predict(NEW, **where)
+    status = (4).to_bytes(8, "little") + bytes(56)
+    (tmp_path / "a").write_bytes(rewritten(lambda _, members: members.update(status=status)))
+    with warned("pooled a level without events.*Fit it again"):
+        assert polars_ms.load(tmp_path / "a").hazard_ratios()["estimate"].null_count() == 1
 
 
 @pytest.mark.parametrize(
-    "options", [{"clock": "waiting", "strata": pl.col("site") > 0}, {"cluster": "site"}]
+    "options",
+    [
+        {"clock": "waiting", "strata": pl.col("site") > 0},
+        {"cluster": "site"},
+        {"ties": "grouped"},
+        {"penalty": "firth", "ties": "breslow"},
+    ],
 )
 def test_a_saved_model_gives_the_same_answers(options, tmp_path):
     options = {k: v.alias("far") if isinstance(v, pl.Expr) else v for k, v in options.items()}
@@ -61,6 +85,7 @@ def test_a_saved_model_gives_the_same_answers(options, tmp_path):
     model.save(tmp_path / "a.cox")
     loaded, new = polars_ms.load(str(tmp_path / "a.cox")), NEW.with_columns(far=pl.col("site") > 0)
     assert_frame_equal(loaded.baseline(), model.baseline(), check_exact=True)
+    assert_frame_equal(loaded.hazard_ratios(), SIR.ms.hazard_ratios(["age", "sex"], **options))
     where = {"times": 9, "given": "ventilation", "variance": "model"}
     for other in (loaded, pickle.loads(pickle.dumps(model))):
         assert_frame_equal(
@@ -116,8 +141,14 @@ def test_bad_paths_are_named(tmp_path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
-    (tmp_path / "a").write_bytes(rewritten(lambda header, _: header.update(version=2, states=None)))
-    with refused("format version 2.*Upgrade"):
+    (tmp_path / "a").write_bytes(rewritten(lambda header, _: header.update(version=3, states=None)))
+    with refused("format version 3.*Upgrade"):
+        polars_ms.load(tmp_path / "a")
+    later = rewritten(
+        lambda header, _: header.update(needs=["splines"], terms=None), source=SAVED_2
+    )
+    (tmp_path / "a").write_bytes(later)
+    with refused("uses 'splines', which this release lacks. Upgrade"):
         polars_ms.load(tmp_path / "a")
 
 
@@ -132,6 +163,11 @@ def test_a_newer_file_asks_for_an_upgrade(tmp_path):
         lambda: rewritten(lambda header, _: header.update(initial=9)),
         lambda: rewritten(lambda header, _: header["transitions"][0].update(terms=[0, 7])),
         lambda: rewritten(lambda _, members: members.pop("covariance")),
+        lambda: rewritten(lambda header, _: header.update(version=2)),
+        lambda: rewritten(lambda header, _: header.update(version=0), source=SAVED_2),
+        lambda: rewritten(lambda header, _: header.update(penalty="ridge"), source=SAVED_2),
+        lambda: rewritten(lambda _, members: members.pop("0/rate"), source=SAVED_2),
+        lambda: rewritten(lambda _, members: members.pop("degrees"), source=SAVED_2),
         lambda: rewritten(lambda _, members: members.update({"0/hazard": b"12345678"})),
     ],
 )

@@ -95,7 +95,7 @@ def test_estimation_stops_where_the_rank_is_lost():
         (["x", (3 * pl.col("x") + 1).alias("again")], "'again' is constant, or collinear"),
         ([pl.when(pl.col("id") != 1).then("x")], r"\[null_covariate\] 1 subject \(id 1\).*'x'"),
         ([pl.col("id").cast(pl.String)], "levels, and the limit is 50"),
-        ([pl.col("id").cast(pl.Date)], "Turn it into numbers"),
+        ([pl.col("id").cast(pl.Time)], "Turn it into numbers"),
     ],
 )
 def test_unusable_covariates_are_named(covariates, message):

@@ -10,7 +10,7 @@ from polars_ms.errors import Note, listed
 from polars_ms.estimators.comparisons.adjusted.cohort import Baseline, Cohort
 from polars_ms.estimators.comparisons.cells import Comparison
 from polars_ms.estimators.comparisons.pairs import pair_columns, pair_labels
-from polars_ms.estimators.comparisons.terms import Covariates
+from polars_ms.estimators.regression.terms import Covariates
 from polars_ms.inference.results import Arrays
 from polars_ms.kernels.core.arrays import Floats, Ints, ratio, sum_by
 from polars_ms.options import Options

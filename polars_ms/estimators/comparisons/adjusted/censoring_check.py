@@ -8,7 +8,8 @@ import numpy as np
 from polars_ms.errors import Note, listed
 from polars_ms.estimators.calendar.length_of_stay import Areas
 from polars_ms.estimators.comparisons.adjusted.outcomes import Outcomes
-from polars_ms.estimators.comparisons.terms import TOLERATED_BIAS, Design
+from polars_ms.estimators.regression.findings import TOLERATED_BIAS
+from polars_ms.estimators.regression.terms import Design
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.comparisons.unmodelled_censoring import censored_apart, with_strata
 from polars_ms.kernels.core.arrays import Floats, Ints

@@ -14,7 +14,7 @@ from polars_ms.engine.jobs import Groups
 from polars_ms.engine.study import Study
 from polars_ms.errors import DataError, counted, listed, warn
 from polars_ms.estimators.calendar.process import Question, find_spells
-from polars_ms.estimators.comparisons.terms import Covariates
+from polars_ms.estimators.regression.terms import Covariates
 from polars_ms.inference.influence import require_affordable
 from polars_ms.kernels.censoring.weights import CensoringModel, CensoringWeights
 from polars_ms.kernels.comparisons.landmark import Landmark

@@ -30,7 +30,8 @@ from polars_ms.estimators.comparisons.pairs import (
     pair_labels,
 )
 from polars_ms.estimators.comparisons.stay_differences import RESULTS, Test, difference_columns
-from polars_ms.estimators.comparisons.terms import Covariates, Design, independent, unfitted_notes
+from polars_ms.estimators.regression.findings import unfitted_notes
+from polars_ms.estimators.regression.terms import Covariates, Design
 from polars_ms.inference.clusters import lone_cells
 from polars_ms.inference.contrasts import skew_note
 from polars_ms.inference.influence import resampled_error
@@ -46,6 +47,7 @@ from polars_ms.kernels.comparisons.propensity import Propensities
 from polars_ms.kernels.core.arrays import Floats, Ints
 from polars_ms.kernels.core.histories import Histories
 from polars_ms.kernels.core.least_squares import standardise
+from polars_ms.kernels.regression.solver import invert
 from polars_ms.kernels.sample import Sample
 from polars_ms.options import Options
 from polars_ms.stays.columns import Roles
@@ -171,7 +173,7 @@ class _Differences:
         observed = self.arms.model
         if not (observed.member @ weight).all():
             return None
-        design = observed.design[:, independent((observed.design.T * weight) @ observed.design)]
+        design = observed.design[:, invert((observed.design.T * weight) @ observed.design)[1]]
         model = Propensities(design, observed.arm, weight, len(observed.sizes))
         return None if model.drift.any() else model
 

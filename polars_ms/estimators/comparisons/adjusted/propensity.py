@@ -1,6 +1,7 @@
 """Propensity models: their fit in each `by` group, their checks, and the weights they give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import polars as pl
@@ -11,7 +12,7 @@ from polars_ms.engine.study import Study
 from polars_ms.errors import DataError, Note, listed, quoted
 from polars_ms.estimators.comparisons.adjusted.cohort import Baseline, Cohort, naming
 from polars_ms.estimators.comparisons.cells import Comparison
-from polars_ms.estimators.comparisons.terms import Covariates, Model
+from polars_ms.estimators.regression.terms import Basis, Covariates
 from polars_ms.kernels.comparisons.propensity import Propensities
 from polars_ms.kernels.core.arrays import Floats, Ints, number_keys
 from polars_ms.limits import require_few
@@ -46,7 +47,7 @@ def fit_propensities(
     if len(arms) < 2 or (isinstance(target, int) and target not in arms):
         return None
     with naming(comparison.groups, group):
-        terms = cohort.design.take(span).model()
+        terms = cohort.design.take(span).basis()
         free, remedy = (
             (len(arms) - 1) * len(terms.names),
             "Compare fewer groups, or use fewer terms.",
@@ -75,13 +76,14 @@ def fit_propensities(
         f"subjects. Keep the kinds of subject that every group has{instead}."
     )
     notes = [Note("poor overlap", text, group)] if doubts else []
-    return Fit(arms, model, weights, notes + terms.outlier_notes(group))
+    outliers = [replace(note, group=group) for note in terms.outlier_notes]
+    return Fit(arms, model, weights, notes + outliers)
 
 
-def _separation(terms: Model, drift: Floats, comparison: Comparison) -> str:
-    culprits = np.append(False, drift[1:] >= drift[1:].max(initial=0) / 4)
+def _separation(terms: Basis, drift: Floats, comparison: Comparison) -> str:
+    culprits = compress(terms.names[1:], drift[1:] >= drift[1:].max(initial=0) / 4)
     return (
-        f"The groups do not overlap: for some subjects, {terms.named(culprits)} tells the "
+        f"The groups do not overlap: for some subjects, {listed(culprits)} tells the "
         f"{comparison.field} for certain (separation), so no weights can make the groups alike. "
         "Keep the kinds of subject that every group has, pool rare levels, or leave the term out."
     )

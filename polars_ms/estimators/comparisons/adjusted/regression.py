@@ -1,7 +1,7 @@
 """Regression of the time in a state on covariates, through pseudo-values."""
 
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 import polars as pl
@@ -10,7 +10,7 @@ from polars_ms.engine.columns import TEXT, label_table
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.spell_table import SpellTable
 from polars_ms.engine.study import Study
-from polars_ms.errors import Note, quoted
+from polars_ms.errors import quoted
 from polars_ms.estimators.calendar.length_of_stay import Areas, Horizon
 from polars_ms.estimators.calendar.short_follow_up import short_kind_notes
 from polars_ms.estimators.comparisons.adjusted.censoring_check import unmodelled_censoring_notes
@@ -20,17 +20,14 @@ from polars_ms.estimators.comparisons.adjusted.outcomes import (
     require_own_histories,
     spells_and_places,
 )
-from polars_ms.estimators.comparisons.terms import (
+from polars_ms.estimators.regression import findings
+from polars_ms.estimators.regression.table import (
     COEFFICIENT,
-    INTERCEPT,
-    Covariates,
-    Design,
-    Model,
+    Errors,
     coefficient_columns,
-    independent,
     sorted_places,
-    unfitted_notes,
 )
+from polars_ms.estimators.regression.terms import INTERCEPT, Basis, Covariates, Design
 from polars_ms.estimators.waiting.stages import resolve
 from polars_ms.inference.clusters import lone_clusters
 from polars_ms.inference.no_spread import no_spread_notes
@@ -39,16 +36,23 @@ from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.censoring.weights import Weights
-from polars_ms.kernels.comparisons.mean_regression import Link, fit_mean
-from polars_ms.kernels.core.arrays import Floats, Ints
+from polars_ms.kernels.comparisons.mean_regression import Link, MeanFit, fit_mean
+from polars_ms.kernels.core.arrays import Floats, Ints, sum_by
+from polars_ms.kernels.core.histories import Histories
+from polars_ms.kernels.regression.sandwich import (
+    Backing,
+    Contribution,
+    find_backing,
+    sandwich,
+)
+from polars_ms.kernels.regression.solver import Status, invert
 from polars_ms.kernels.sample import Sample
 from polars_ms.options import Options
 from polars_ms.stays.columns import find_roles
 from polars_ms.stays.prepare import Stays
 from polars_ms.stays.states import Graph
 
-# A coefficient whose error rests on fewer subjects than this gets a note.
-_FEWEST_SUBJECTS = 10
+_NO_TIME = "Some kind of subject spends no time there. Pool rare levels, or use link='identity'"
 
 
 def length_of_stay_regression(
@@ -87,7 +91,7 @@ class _Coefficients:
     """As a statistic: those of each output in turn."""
 
     outcomes: Outcomes
-    model: Model
+    model: Basis
     link: Link
 
     def __call__(self, subject_weights: Floats) -> Floats:
@@ -98,10 +102,10 @@ class _Coefficients:
         outcomes = list(self.outcomes.at(weights))
         found = np.full((len(outcomes), len(self.model.restore), batch), np.nan)
         for column, weight in enumerate(self.outcomes.member_weights(weights).T):
-            if independent((design.T * weight) @ design).all():
+            if invert((design.T * weight) @ design)[1].all():
                 for output, outcome in enumerate(outcomes):
                     fit = fit_mean(design, weight, outcome.pseudo[:, column], self.link)
-                    found[output, :, column] = self.model.shown(fit.coefficients, fit.runaway)
+                    found[output, :, column] = self.model.readout(fit.unknown) @ fit.coefficients
         return found.reshape(-1, batch)
 
 
@@ -120,55 +124,66 @@ def _regress(
     label = (np.arange(len(states))[:, None] * len(places) + places).ravel()
     if len(members) == 0:
         return Result([{"group": np.array(0), "label": label}])
-    model, areas = design.model(), Areas(horizon, graph, sample)
+    model, areas = design.basis(), Areas(horizon, graph, sample)
     n = how.error_resamples * (how.variance == "bootstrap")
     weights, notes = areas.observed(1 + n)
-    outcomes, (estimates, se) = Outcomes.of(areas, members), np.empty((2, len(states), len(places)))
+    outcomes, names = Outcomes.of(areas, members), [INTERCEPT, *design.names]
+    estimates, variances, floors, degrees = np.empty((4, len(states), len(places)))
     weight = outcomes.member_weights(weights)[:, 0]
     for output, outcome in enumerate(outcomes.at(weights)):
         fit = fit_mean(model.columns, weight, outcome.pseudo[:, 0], link)
-        influence = outcome.common * fit.by_outcome.sum(axis=0)
-        influence += outcomes.influence(weights, fit.by_outcome * fit.residuals[:, None])
-        units = model.shown(histories.unit_sums(influence).T, fit.runaway)
-        estimates[output] = model.shown(fit.coefficients, fit.runaway)
-        se[output] = np.sqrt(np.einsum("tu,tu->t", units, units))
+        scores = outcome.common * fit.weighted.sum(axis=0)
+        scores += outcomes.influence(weights, fit.weighted * fit.residuals[:, None])
+        readout = model.readout(fit.unknown)
+        directions = np.nan_to_num(readout @ fit.inverse).T
+        estimates[output] = readout @ fit.coefficients
+        variances[output] = sandwich(histories, [Contribution.whole(scores)], directions).diagonal()
+        floors[output], degrees[output] = _backing(histories, members, fit, directions)
         unit = np.linalg.norm(model.restore, axis=1) * (1 if link == "log" else horizon.span)
-        se[output, se[output] < 1e-10 * unit] = 0  # Only rounding error.
-        if fit.runaway.any():
-            text = (
-                f"Some kind of subject spends no time in {quoted(states[output])}, so the ratio "
-                f"for {model.named(fit.runaway)} is 0 or infinite, and is null. Pool rare levels, "
-                "or use link='identity'."
+        for own in (variances[output], floors[output]):
+            own[own < (1e-10 * unit) ** 2] = 0  # Only rounding error.
+        if (lost := np.isnan(estimates[output]) & ~np.isnan(unit)).any():
+            where = {f" in {quoted(states[output])}": list(compress(names, lost))}
+            notes.append(
+                findings.null_note(Status.RUNAWAY, where, _NO_TIME, design.adrift(lost[1:]))
             )
-            notes.append(Note("no time", text))
-    estimates, se = estimates.ravel(), se.ravel()
+    estimates, variances = estimates.ravel(), variances.ravel()
+    backing = Backing(floors.ravel(), degrees.ravel())
 
     def refit(finer: Outcomes, weights: Weights) -> Floats:
         return _Coefficients(finer, model, link).at(weights)[:, 0]
 
-    notes += unmodelled_censoring_notes(areas, members, design, refit, (estimates, se))
+    found = estimates, np.sqrt(np.maximum(variances, backing.floor))
+    notes += unmodelled_censoring_notes(areas, members, design, refit, found)
     if n:
         statistic = _Coefficients(outcomes, model, link)
         bootstrap = Bootstrap.of(statistic, areas.weighting, areas.size, how.seed, runner)
         resampled, failed = bootstrap.errors(estimates, n)
-        se[se > 0] = resampled[se > 0]
-        notes += unfitted_notes(failed, n)
+        variances[variances > 0] = resampled[variances > 0] ** 2
+        notes += findings.unfitted_notes(failed, n)
     lone, lone_notes = lone_clusters(histories)
+    allowed = how.variance != "robust"
+    errors = Errors.of(variances, backing, allow_for_thin=allowed)
     if how.variance is None or lone[0] or len(members) <= len(model.names):
-        se[:] = np.nan
+        errors.variance[:] = np.nan
     if how.variance is not None:
-        notes += lone_notes + _size_notes(model)
-    notes += no_spread_notes([0] if (se == 0).any() else [])
-    columns = coefficient_columns(estimates, se, how.level, ratios=link == "log")
-    notes += model.blank_notes() + model.outlier_notes()
+        thin = list(compress(names, errors.doubtful.reshape(len(states), -1).sum(axis=0)))
+        notes += lone_notes
+        if not (lone_notes or model.outlier_notes):  # Those say it better.
+            notes += findings.thin_notes({"": thin}, allowed_for=allowed)
+    notes += no_spread_notes([0] if ((errors.variance == 0) & ~np.isnan(estimates)).any() else [])
+    notes += model.absent_notes + model.outlier_notes
+    columns = coefficient_columns(
+        estimates, errors.variance, errors.degrees, how.level, ratios=link == "log"
+    )
     return Result([{"group": np.array(0), "label": label, **columns}], notes)
 
 
-def _size_notes(model: Model) -> list[Note]:
-    """A term's error comes from the residuals of those who differ in it."""
-    varied = np.count_nonzero(model.columns, axis=0)  # The columns are centred on their medians.
-    text = (
-        f"Fewer than {_FEWEST_SUBJECTS} subjects inform {model.named(varied < _FEWEST_SUBJECTS)}, "
-        "so the error is too small. Pool rare levels."
-    )
-    return [Note("few subjects", text)] if (varied < _FEWEST_SUBJECTS).any() else []
+def _backing(histories: Histories, members: Ints, fit: MeanFit, directions: Floats) -> Backing:
+    """The count goes by the terms alone, as the residual of a level of one is always 0."""
+
+    def expected(own: Floats) -> list[Contribution]:
+        squares = np.square(fit.weighted @ own) * fit.expected[:, None]
+        return [Contribution.whole(sum_by(members, squares, len(histories.weight)))]
+
+    return find_backing(histories, directions, None, expected)

@@ -13,10 +13,10 @@ from polars_ms.estimators.comparisons.adjusted.outcomes import spells_and_places
 from polars_ms.limits import require_few
 from polars_ms.options import Options
 from polars_ms.stays.columns import Field
-from polars_ms.stays.covariates import MAX_LEVELS
 from polars_ms.stays.groups import number_groups
 from polars_ms.stays.labels import warn_of_labels
 from polars_ms.stays.prepare import Stays
+from polars_ms.stays.terms import MAX_LEVELS
 
 STRATUM = "stratum"
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 import polars as pl
@@ -14,17 +14,14 @@ from polars_ms.engine.spell_table import SpellTable
 from polars_ms.engine.study import Study
 from polars_ms.errors import Note, counted, listed
 from polars_ms.estimators.comparisons.incidence.exits import Exit, ExitSets, find_exits
-from polars_ms.estimators.comparisons.terms import (
+from polars_ms.estimators.regression import findings
+from polars_ms.estimators.regression.table import (
     COEFFICIENT,
-    TOLERATED_BIAS,
-    Covariates,
-    Design,
-    Model,
+    Errors,
     coefficient_columns,
-    independent,
     sorted_places,
-    unfitted_notes,
 )
+from polars_ms.estimators.regression.terms import Basis, Covariates, Design
 from polars_ms.estimators.waiting.follow_up import short_follow_up_notes, unseen_visit_notes
 from polars_ms.estimators.waiting.stages import Stage, resolve
 from polars_ms.estimators.waiting.truncation import truncation_notes
@@ -37,13 +34,14 @@ from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.comparisons.exit_rates import ExitRates
-from polars_ms.kernels.comparisons.fine_gray import FineGray
+from polars_ms.kernels.comparisons.fine_gray import FineGray, Risks
 from polars_ms.kernels.comparisons.late_entry import alike_in_entry
-from polars_ms.kernels.comparisons.newton import Peak
 from polars_ms.kernels.comparisons.short_follow_up import FollowUp, bands
 from polars_ms.kernels.comparisons.unmodelled_censoring import censored_apart
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, number_keys
 from polars_ms.kernels.core.grid import Grid
+from polars_ms.kernels.regression.sandwich import Contribution, sandwich
+from polars_ms.kernels.regression.solver import Solution, Status
 from polars_ms.kernels.risk_sets.extremes import extreme_weight_notes
 from polars_ms.kernels.risk_sets.sums import RiskSums, Summands, exact_terms
 from polars_ms.kernels.sample import Sample, weighting_for
@@ -98,30 +96,25 @@ class _Ratios:
     """As a statistic: the logarithms of the ratios for one exit."""
 
     exits: ExitRates
-    model: Model
+    model: Basis
     classical: bool
 
-    def fit(self, weights: Weights) -> tuple[FineGray, Peak] | None:
-        """None unless each term varies in the risk sets of the exits."""
+    def fit(self, weights: Weights) -> tuple[FineGray, Solution[Risks]] | None:
         kernel = FineGray(self.exits, self.model.columns[:, 1:], weights, self.classical)
-        if not (len(self.model.names) > 1 and kernel.events.any()):
-            return None
-        information = kernel.information()
-        if not (independent(information) & (information.diagonal() > 1e-12)).all():
-            return None
-        return kernel, kernel.fit()
+        return None if (solution := kernel.fit()) is None else (kernel, solution)
 
-    def shown(self, values: Floats, peak: Peak) -> Floats:
-        """From (fitted, ...) to (all terms, ...). The baseline takes the place of the intercept."""
-        return self.model.shown(np.insert(values, 0, 0, axis=0), np.append(False, peak.runaway))[1:]
+    def readout(self, solution: Solution[Risks]) -> Floats:
+        """(all terms, fitted). The baseline takes the place of the intercept."""
+        return self.model.readout(np.insert(solution.unknown, 0, 0, axis=0))[1:, 1:]
+
+    def at(self, weights: Weights) -> Floats:
+        if (fit := self.fit(weights)) is None:
+            return np.full(len(self.model.restore) - 1, np.nan)
+        return self.readout(fit[1]) @ fit[1].coefficients
 
     def __call__(self, subject_weights: Floats) -> Floats:
-        found = np.full((len(self.model.restore) - 1, subject_weights.shape[1]), np.nan)
-        for column in range(subject_weights.shape[1]):
-            weights = self.exits.sums.weighting.evaluate(subject_weights[:, [column]])
-            if (fit := self.fit(weights)) is not None:
-                found[:, column] = self.shown(fit[1].place, fit[1])
-        return found
+        evaluate = self.exits.sums.weighting.evaluate
+        return np.column_stack([self.at(evaluate(own[:, None])) for own in subject_weights.T])
 
 
 def _regress(
@@ -138,7 +131,7 @@ def _regress(
         text = f"There is no exit from {stage.title} to fit a model to."
         return Result([keys], [Note(f"no exit from {stage.state}", text)])
     weighting, where = weighting_for(histories), f" in {stage.title}"
-    model = design.model(where)
+    model = design.basis(where)
     late = bool(np.isfinite(spells.enter[spells.opens]).any())
     ending, terms = _alike_in_follow_up(own, design), histories.censoring
     one_censoring = terms is None or (terms.stratum is None and terms.covariates is None)
@@ -149,15 +142,15 @@ def _regress(
     n = how.error_resamples * (how.variance == "bootstrap")
     require_affordable(weighting, sums.cost, len(exits) * (_PASSES * (1 + n) + len(model.names)))
     weights = weighting.observed()
-    notes = weights.notes() + model.blank_notes(where) + extreme_weight_notes(weights, sums)
-    notes += truncation_notes(stage, sample) + model.outlier_notes()
+    notes = weights.notes() + model.absent_notes + extreme_weight_notes(weights, sums)
+    notes += truncation_notes(stage, sample) + model.outlier_notes
     if "entry_time" not in design.names:
         notes += short_follow_up_notes(weights, stage, sample)
         notes += unseen_visit_notes(weights, spells, spells.to >= 0)
     lone, lone_notes = lone_clusters(histories)
     every = np.arange(len(spells.row))
     apart = censored_apart(histories, spells.row, every, design.divisions(), design.values)
-    estimates, se = np.full((2, len(exits), len(design.names)), np.nan)
+    estimates, variances, degrees = np.full((3, len(exits), len(design.names)), np.nan)
     for row, item in enumerate(exits):
         wanted, entry = item.ends(spells.to), np.zeros_like(ending)
         if late and wanted.any():
@@ -167,11 +160,15 @@ def _regress(
         both = entry * (ending.max() + 1) + ending
         exit_rates = ExitRates(_by_kind(sums, entry if one_censoring else both), wanted)
         ratios = _Ratios(exit_rates, model, classical)
-        fit = ratios.fit(weights)
-        notes += _doubts(stage, item, ratios, fit and fit[1])
-        if fit is None:
+        if (fit := ratios.fit(weights)) is None:
+            notes += _no_fit_notes(stage, item) * (len(model.names) > 1)
             continue
-        kernel, peak = fit
+        kernel, solution = fit
+        readout, exit_name = ratios.readout(solution), f" for the exit {item.title(stage)}"
+        estimates[row] = readout @ solution.coefficients
+        directions = np.nan_to_num(readout @ solution.inverse).T
+        null = np.isnan(estimates[row]) & ~np.isnan(model.restore[1:, 0])
+        notes += _doubts(solution, design, null, exit_name, int(wanted.sum()))
         if (one_censoring and ending.any()) or apart is not None:
             kinds = both if apart is None else both * (apart.kind.max() + 1) + apart.kind
             finer = _Ratios(ExitRates(_by_kind(sums, kinds), wanted), model, classical=False)
@@ -180,20 +177,33 @@ def _regress(
                 if ending.any() or not apart
                 else f"censoring depends on {listed(apart.names)}"
             )
-            notes += _follow_up_notes(stage, cause, finer, weights, peak)
-        estimates[row] = ratios.shown(peak.place, peak)
+            rough = np.einsum("tf,ft->t", readout, directions) / wanted.sum()
+            gaps = np.square(finer.at(weights) - estimates[row])
+            moved = list(compress(design.names, gaps > findings.TOLERATED_BIAS**2 * rough))
+            notes += _follow_up_notes(stage, cause, moved)
         if how.variance is None or lone[0]:
             continue
         if n:
             bootstrap = Bootstrap.of(
                 ratios, weighting, (sums.grid.size, sums.cost), how.seed, runner
             )
-            se[row], failed = bootstrap.errors(estimates[row], n)
-            notes += unfitted_notes(failed, n)
+            se, failed = bootstrap.errors(estimates[row], n)
+            variance = se**2
+            notes += findings.unfitted_notes(failed, n)
         else:
-            units = ratios.shown(histories.unit_sums(kernel.influence(peak)).T, peak)
-            se[row] = np.sqrt(np.einsum("tu,tu->t", units, units))
-    columns = coefficient_columns(estimates.ravel(), se.ravel(), how.level, ratios=True)
+            scores = Contribution.whole(kernel.scores(solution.surface.work))
+            variance = sandwich(histories, [scores], directions).diagonal()
+        allowed, backing = (
+            how.variance != "robust",
+            kernel.backing(solution.surface.work, directions),
+        )
+        variances[row], degrees[row], thin = Errors.of(variance, backing, allow_for_thin=allowed)
+        places = {exit_name: list(compress(design.names, thin))}
+        if not (lone_notes or model.outlier_notes):  # Those say it better.
+            notes += findings.thin_notes(places, allowed_for=allowed)
+    columns = coefficient_columns(
+        estimates.ravel(), variances.ravel(), degrees.ravel(), how.level, ratios=True
+    )
     return Result([keys | columns], notes + lone_notes * (how.variance is not None))
 
 
@@ -234,26 +244,19 @@ def _by_kind(sums: RiskSums, kind: Ints) -> RiskSums:
     return RiskSums(sums.weighting, sums.grid, sums.spells, summands, (sums.lo, sums.hi))
 
 
-def _follow_up_notes(
-    stage: Stage, cause: str, finer: _Ratios, weights: Weights, peak: Peak
-) -> list[Note]:
-    """Say where the `peak`, which takes all to be censored alike, is far from the `finer` fit."""
-    if (fit := finer.fit(weights)) is None:
-        return []
-    variance = peak.inverse.diagonal() / finer.exits.wanted.sum()
-    moved = np.square(peak.place - fit[1].place) > TOLERATED_BIAS**2 * variance
-    moved &= ~(peak.runaway | fit[1].runaway)
+def _follow_up_notes(stage: Stage, cause: str, moved: Sequence[str]) -> list[Note]:
+    """For the terms that move, in a fit that does not take all to be censored alike."""
     text = (
-        f"In {stage.title}, {cause}, which biases the ratio of "
-        f"{finer.model.named(np.append(False, moved))}. Name what follow-up depends on, with "
-        "censoring=polars_ms.Censoring(strata=...)."
+        f"In {stage.title}, {cause}, which biases the ratio of {listed(moved)}. Name what "
+        "follow-up depends on, with censoring=polars_ms.Censoring(strata=...)."
     )
-    return [Note(f"unlike follow-up in {stage.state}", text)] if moved.any() else []
+    return [Note(f"unlike follow-up in {stage.state}", text)] if moved else []
 
 
-def _entry_notes(stage: Stage, model: Model, unlike: Bools) -> list[Note]:
+def _entry_notes(stage: Stage, model: Basis, unlike: Bools) -> list[Note]:
     text = (
-        f"Late entry to {stage.title} depends on {model.named(unlike)}, and some kinds of visit "
+        f"Late entry to {stage.title} depends on {listed(compress(model.names, unlike))}, and some "
+        "kinds of visit "
         "have too few at risk early on to stand in for those who left unseen by another exit. So "
         "the ratios may be biased. Start everyone's follow-up at a later wait, where every kind is "
         "at risk, or use hazard_ratios(clock='waiting')."
@@ -261,22 +264,22 @@ def _entry_notes(stage: Stage, model: Model, unlike: Bools) -> list[Note]:
     return [Note(f"unlike entry to {stage.state}", text)] if unlike.any() else []
 
 
-def _doubts(stage: Stage, item: Exit, ratios: _Ratios, peak: Peak | None) -> list[Note]:
-    seen, terms = int(ratios.exits.wanted.sum()), len(ratios.model.names) - 1
-    if peak is None:
-        text = (
-            f"There is no exit {item.title(stage)} at which every term varies among those at "
-            "risk, so its ratios are null. Pool exits with a set in to=, or use fewer terms."
-        )
-        return [item.note(stage, "no fit", text)] if terms else []
-    doubts = []
-    if peak.runaway.any():
-        names = ratios.model.named(np.append(False, peak.runaway))
-        doubts.append(f"the ratio of {names} runs to 0 or infinity, and is null")
-    if seen < _EXITS_PER_TERM * terms:
-        doubts.append(f"the errors are too small, with {counted(seen, 'exit')} for its terms")
+def _no_fit_notes(stage: Stage, item: Exit) -> list[Note]:
     text = (
-        f"In the model for the exit {item.title(stage)}, {', and '.join(doubts)}. Pool rare "
-        "levels, use fewer terms, or pool exits with a set in to=."
+        f"There is no exit {item.title(stage)} at which every term varies among those at "
+        "risk, so its ratios are null. Pool exits with a set in to=, or use fewer terms."
     )
-    return [item.note(stage, "doubtful fit", text)] if doubts else []
+    return [item.note(stage, "no fit", text)]
+
+
+def _doubts(
+    solution: Solution[Risks], design: Design, null: Bools, where: str, seen: int
+) -> list[Note]:
+    remedy = "Pool rare levels, use fewer terms, or pool exits with a set in to="
+    if null.any():
+        places = {where: list(compress(design.names, null))}
+        status = Status(solution.status.max())
+        return [findings.null_note(status, places, remedy, design.adrift(null))]
+    text = f"The errors{where} are too small, with {counted(seen, 'exit')} for its terms."
+    few = seen < _EXITS_PER_TERM * len(solution.status)
+    return [Note(f"few exits{where}", f"{text} {remedy}.")] if few else []

@@ -8,32 +8,54 @@ import numpy as np
 
 from polars_ms.engine.workers import Workers
 from polars_ms.errors import warn
+from polars_ms.estimators.cox.doubts import places_of
 from polars_ms.estimators.cox.fitted import Fitted
 from polars_ms.estimators.cox.prediction.new_rows import Rows
-from polars_ms.estimators.cox.ratios import where
+from polars_ms.estimators.regression.findings import in_words
 from polars_ms.inference.tasks import checkpoint
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, even_slices
-from polars_ms.kernels.cox.prediction.hazards import Hazards, Patients, Predictor, Route
+from polars_ms.kernels.cox.prediction.hazards import (
+    Capped,
+    Exponential,
+    Hazards,
+    Patients,
+    Predictor,
+    Route,
+)
 from polars_ms.kernels.cox.prediction.interpolation import interpolated
 from polars_ms.kernels.cox.prediction.markov import Markov
 from polars_ms.kernels.cox.prediction.renewal import Renewal
+from polars_ms.kernels.regression.solver import Status
 
 _ROUNDING = 1e-11  # A chance this near a bound is on it.
 # Shares of an answer that are past follow-up.
 _NOTHING, DOUBTFUL, _MOSTLY = 1e-7, 0.05, 0.5
+_HEAVY_TIES = 0.05  # The share of a risk set that ties with a typical exit.
 _THREADED_WORK, _COST_OF_ERRORS = 2e6, 100
 
 
 def warn_of_fit(fit: Fitted, *, errors: bool) -> None:
     """What a prediction from this model has to be read with."""
-    null: dict[int, list[str]] = {}
-    for edge, term, place in fit.layout.rows:
-        if fit.status[place]:
-            null.setdefault(edge, []).append(term.name)
-    if null:
+    status = [fit.estimates.status[place] for *_, place in fit.layout.rows]
+    endless = [own in (Status.RUNAWAY, Status.UNSETTLED) for own in status]
+    if null := places_of(
+        fit.layout, (own and not far for own, far in zip(status, endless, strict=True))
+    ):
+        again = "Fit it again: this release does not pool such levels." * (Status.POOLED in status)
         warn(
-            f"The fit left out {where(fit.layout, null)}, so predictions take these to have no "
-            "effect. If they may have one, fit with shared= or penalty=."
+            f"The fit left out {in_words(null)}, so predictions take these to have no effect. "
+            f"{again or 'If they may have one, fit with shared= or penalty=.'}"
+        )
+    if null := places_of(fit.layout, endless):
+        warn(
+            f"The ratio of {in_words(null)} is 0 or infinite, so some patients are predicted never "
+            "to make that move, or to make it at once, and their limits do not show the doubt. If "
+            "that matters, fit with penalty='firth'."
+        )
+    if fit.ties == "efron" and not fit.has_rates and fit.covariates and _has_heavy_ties(fit):
+        warn(
+            "This model was saved in format 1, which lacks what predictions need where many times "
+            "tie, so they may be off by several points. Fit it again."
         )
     if fit.clock == "waiting" and "censoring" in fit.adjusted and fit.chained:
         warn(
@@ -47,6 +69,13 @@ def warn_of_fit(fit: Fitted, *, errors: bool) -> None:
             "baseline's part is model-based, so they may be too narrow. To check, refit on "
             "resamples."
         )
+
+
+def _has_heavy_ties(fit: Fitted) -> bool:
+    return any(
+        own.events @ ((own.events - 1) / own.at_risk.clip(min=1)) > _HEAVY_TIES * own.events.sum()
+        for own in fit.baselines
+    )
 
 
 def distinct(rows: Rows, *more: Floats) -> tuple[Ints, Ints]:
@@ -76,7 +105,7 @@ class Forecaster:
         fit, routes = self.fit, []
         for edge, baseline in zip(fit.layout.edges, fit.baselines, strict=True):
             if len((own := baseline.of_stratum(stratum)).time):
-                own = replace(own, hazard=own.null_hazard) if self.null else own
+                own = replace(own, hazard=own.null_hazard) if self.null else own.for_predictions()
                 terms, places = np.array(edge.terms, np.intp), np.array(edge.places, np.intp)
                 routes.append(Route(edge.source, edge.target, terms, places, own))
         ends, states = fit.longest[stratum], np.arange(len(fit.layout.states))
@@ -84,7 +113,9 @@ class Forecaster:
             seen = (ends > -np.inf) | np.isin(states, [route.target for route in routes])
             ends = np.where(seen, fit.last_seen[stratum], -np.inf)
         followed = np.where(np.isin(states, fit.transient), ends, np.inf)
-        hazards = Hazards(routes, fit.coefficients * (not self.null), followed, fit.tolerance)
+        rule = Exponential() if fit.has_rates and not self.null else Capped()
+        coefficients = fit.estimates.coefficients * (not self.null)
+        hazards = Hazards(routes, coefficients, followed, fit.tolerance, rule)
         kernel = Markov if fit.clock == "calendar" else Renewal
         return self._predictors.setdefault(stratum, kernel(hazards, integral=self.integral))
 

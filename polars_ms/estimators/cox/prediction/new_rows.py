@@ -1,6 +1,6 @@
 """Reading the rows that a model predicts for: their covariates, strata, and where they are now."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,14 +11,19 @@ from polars_ms import arguments
 from polars_ms.errors import DataError, counted, listed, quoted, suggestion, warn
 from polars_ms.estimators.cox.fitted import Fitted, Model
 from polars_ms.estimators.cox.formula import title
-from polars_ms.estimators.cox.inputs import Input, as_text
+from polars_ms.estimators.cox.inputs import Input, as_labels, as_text, time_kind
 from polars_ms.kernels.core.arrays import Floats, Ints
 from polars_ms.stays.checks import is_missing
 from polars_ms.stays.columns import Field, find_field, is_categorical, matching_name, require_states
-from polars_ms.stays.covariates import NO_STATE
+from polars_ms.stays.covariates import NO_STATE, in_days
 from polars_ms.stays.groups import places_in
 from polars_ms.stays.labels import composed
 from polars_ms.stays.states import state_name, state_text
+from polars_ms.stays.terms import coded
+
+_FIXED_NUMBERS = (
+    "in place of any summary such as .mean(), write the number that it had in the fit's own rows"
+)
 
 
 def find_inputs(model: Model, frame: pl.LazyFrame, argument: str) -> dict[str, Field]:
@@ -38,30 +43,42 @@ def find_inputs(model: Model, frame: pl.LazyFrame, argument: str) -> dict[str, F
             elif item.source == "replaced":
                 raise DataError(
                     f"{quoted(item.name)} was computed from other rows too, so it would mean "
-                    f"something else in {argument}. Add it with .with_columns(), and fit again."
+                    f"something else in {argument}. Fit again, with a covariate that goes row by "
+                    f"row: {_FIXED_NUMBERS}."
                 )
             elif item.source == "computed" and matching_name(frame, item.name, argument) is None:
                 raise DataError(
                     f"{argument} needs the column {quoted(item.name)}, which was an expression in "
-                    "the fit. Compute it in the same way with .with_columns()."
+                    f"the fit. Add it with .with_columns(), and {_FIXED_NUMBERS}."
                 )
             else:
                 found = find_field(frame, item.name, argument)
             if prefix == "x":
-                _require_type(found, fit.layout.levels[item.name])
+                found = as_in_fit(fit, item, found)
             elif found.dtype.is_nested() or found.dtype == pl.Binary:
                 raise DataError(f"The {found} is {found.dtype}. Give it as in the fit.")
             fields[f"{prefix}_{place}"] = found
     return fields
 
 
-def _require_type(item: Field, levels: Sequence[str] | None) -> None:
-    if item.dtype.is_numeric() or item.dtype == pl.Null:
-        return
-    if levels is None and item.dtype != pl.Boolean:
-        raise DataError(f"The {item} is {item.dtype}, but it held numbers in the fit. Cast it.")
-    if not is_categorical(item.dtype):
-        raise DataError(f"The {item} is {item.dtype}, but its levels were {listed(levels or ())}.")
+def as_in_fit(fit: Fitted, item: Input, found: Field) -> Field:
+    """A covariate of new rows, once its type is checked."""
+    levels, kind = fit.layout.levels[item.name], time_kind(found.dtype)
+    if found.dtype == pl.Null:
+        return found
+    if item.kind in ("date", "duration"):
+        if kind != item.kind:
+            raise DataError(f"The {found} is {found.dtype}, but it was a {item.kind} in the fit.")
+        return in_days(found)
+    if found.dtype.is_numeric():
+        return found
+    if levels is None and found.dtype != pl.Boolean:
+        raise DataError(f"The {found} is {found.dtype}, but it held numbers in the fit. Cast it.")
+    if not is_categorical(found.dtype):
+        raise DataError(
+            f"The {found} is {found.dtype}, but its levels were {listed(levels or ())}."
+        )
+    return found
 
 
 def number_column(frame: pl.LazyFrame, value: object, argument: str) -> pl.Expr:
@@ -96,8 +113,12 @@ def state_column(fit: Fitted, frame: pl.LazyFrame, given: object) -> pl.Expr:
     return pl.lit(name)
 
 
-def refuse_rows(rows: pl.DataFrame, at_fault: pl.Series | pl.Expr, text: str) -> None:
-    """`rows` has `id`, or else `row`."""
+def refuse_rows(rows: pl.DataFrame | None, at_fault: pl.Series | pl.Expr, text: str) -> None:
+    """`rows` has `id`, or else `row`. None stands for the values of an argument."""
+    if rows is None:
+        if pl.select(at_fault).item():
+            raise DataError(text)
+        return
     key = "id" if "id" in rows else "row"
     if len(
         found := rows.select(key, fault=at_fault).filter("fault")[key].unique(maintain_order=True)
@@ -190,7 +211,7 @@ def _strata(fit: Fitted, rows: pl.DataFrame) -> Ints:
         return np.zeros(len(rows), np.intp)
     names = [f"layer_{place}" for place in range(len(fit.strata))]
     known = pl.DataFrame(fit.stratum_values, dict.fromkeys(names, pl.String), orient="row")
-    own = rows.select(as_text(pl.col(name), rows.schema[name]) for name in names)
+    own = pl.DataFrame(list(map(as_labels, rows.select(names), fit.strata)))
     known, own = (table.select(pl.all().str.normalize("NFC")) for table in (known, own))
     if (places := places_in(known, own)).has_nulls():
         values = zip(fit.strata, own.filter(places.is_null()).row(0), strict=True)
@@ -235,7 +256,7 @@ def _require_way_in(
 def _terms(fit: Fitted, rows: pl.DataFrame, fields: Mapping[str, Field]) -> Floats:
     terms = np.zeros((len(rows), len(fit.layout.terms)))
     for place, item in enumerate(fit.covariates):
-        needed, levels = _needing(fit, rows, item), fit.layout.levels[item.name]
+        needed = _needing(fit, rows, item)
         if f"x_{place}" in fields:
             column = rows[f"x_{place}"]
         elif item.name == "entry_time":
@@ -244,24 +265,30 @@ def _terms(fit: Fitted, rows: pl.DataFrame, fields: Mapping[str, Field]) -> Floa
             text = f"Add the column 'previous_state'. It is {NO_STATE!r} in a first visit."
             refuse_rows(rows, needed, text)
             continue
-        missing = column.to_frame().select(is_missing(column.name, column.dtype)).to_series()
-        text = f"The covariate {quoted(item.name)} is null or not finite. Fill it in."
-        refuse_rows(rows, missing & needed, text)
-        if levels is None:
-            values = column.cast(pl.Float64).to_numpy()
-        else:
-            codes = _codes(column, levels)
-            if len(unseen := column.filter(codes.is_null() & needed).unique().sort()):
-                text = (
-                    f"The covariate {quoted(item.name)} has {listed(unseen)}, which the fit did "
-                    f"not see. {suggestion(unseen[0], levels)}"
-                )
-                refuse_rows(rows, codes.is_null() & needed, text)
-            if item.source == "history":
-                _require_way_in(fit, rows, column, needed)
-            values = codes.fill_null(-1).to_numpy()
-        for number, term in enumerate(fit.layout.terms):
-            if term.covariate == item.name:
-                own = values if levels is None else values == levels.index(str(term.level))
-                terms[:, number] = np.where(needed.to_numpy(), own, 0)
+        for number, values in term_values(fit, rows, item, column, needed):
+            terms[:, number] = values
+        if item.source == "history" and fit.layout.levels[item.name] is not None:
+            _require_way_in(fit, rows, column, needed)
     return terms
+
+
+def term_values(
+    fit: Fitted, rows: pl.DataFrame | None, item: Input, column: pl.Series, needed: pl.Series
+) -> Iterator[tuple[int, Floats]]:
+    """The numbers of one covariate's terms, and their values, which are 0 where not `needed`."""
+    missing = column.to_frame().select(is_missing(column.name, column.dtype)).to_series()
+    text = f"The covariate {quoted(item.name)} is null or not finite. Fill it in."
+    refuse_rows(rows, missing & needed, text)
+    if (levels := fit.layout.levels[item.name]) is not None:
+        codes = _codes(as_labels(column, item), levels)
+        if len(unseen := column.filter(codes.is_null() & needed).unique().sort()):
+            text = (
+                f"The covariate {quoted(item.name)} has {listed(unseen)}, which the fit did "
+                f"not see. {suggestion(unseen[0], levels)}"
+            )
+            refuse_rows(rows, codes.is_null() & needed, text)
+        column = pl.Series(levels, dtype=pl.String).gather(codes)
+    own = {k: term for k, term in enumerate(fit.layout.terms) if term.covariate == item.name}
+    values = coded(column.alias("x").to_frame(), (("x", term) for term in own.values()))
+    for number, series in zip(own, values, strict=True):
+        yield number, np.where(needed.to_numpy(), series.to_numpy(), 0)

@@ -1,6 +1,7 @@
 """Sums over the risk sets of one transition, where each spell counts by its relative risk."""
 
 from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,10 @@ class Cover:
         """The bounds of runs of one spell."""
         return np.arange(len(self.lo) + 1, dtype=np.int32)
 
+    def over_runs(self, values: Floats, bounds: Ints) -> Any:
+        """(runs, spells): it adds up columns, times these values, between the `bounds`."""
+        return sparse_columns(values, self.each[:-1], bounds, len(values)).T
+
 
 class Exposure:
     """A cover with a positive value for each spell, which is constant in time.
@@ -58,21 +63,22 @@ class Exposure:
     def size(self) -> int:
         return self.cover.grid.size * self.bands
 
-    def _matrices(self, bounds: Ints, late_bounds: Ints) -> tuple[Any, Any]:
-        """(slots, runs of spells): the values, at the spells' ends and at their starts."""
-        own, late = slice(bounds[0], bounds[-1]), slice(late_bounds[0], late_bounds[-1])
-        values = self.values.take(self.cover.late[late])
-        return (
-            sparse_columns(self.values[own], self.hi[own], bounds - own.start, self.size),
-            sparse_columns(values, self.late_lo[late], late_bounds - late.start, self.size),
-        )
+    def _at_ends(self, bounds: Ints) -> Any:
+        """(slots, runs of spells): the values, where the spells end."""
+        return sparse_columns(self.values, self.hi, bounds, self.size)
+
+    def _at_starts(self, late_bounds: Ints) -> Any:
+        return sparse_columns(self._late_values, self.late_lo, late_bounds, self.size)
+
+    @cached_property
+    def _late_values(self) -> Floats:
+        return self.values.take(self.cover.late)
 
     def sums(self, columns: Floats) -> Floats:
         """From (spells, width) to (slots, width). A segment's first slot means nothing."""
-        ends, starts = self._matrices(self.cover.each, self.cover.late_before)
-        change = ends @ columns
+        change = self._at_ends(self.cover.each) @ columns
         if len(self.late_lo):
-            change -= starts @ columns
+            change -= self._at_starts(self.cover.late_before) @ columns
         if self.occupied is None:
             return self.cover.grid.sum_onward(change)
         sums = self.cover.grid.sum_onward(change.reshape(-1, self.bands, columns.shape[1]))
@@ -92,11 +98,10 @@ class Exposure:
 
     def exposed_runs(self, steps: Floats, bounds: Ints) -> Floats:
         """The same for steps (slots, width), added up over the spells between `bounds`."""
-        ends, starts = self._matrices(bounds, self.cover.late_before.take(bounds))
         running = self._running(steps)
-        covered: Floats = ends.T @ running
+        covered: Floats = self._at_ends(bounds).T @ running
         if len(self.late_lo):
-            covered -= starts.T @ running
+            covered -= self._at_starts(self.cover.late_before.take(bounds)).T @ running
         return covered
 
 

@@ -30,15 +30,15 @@ from polars_ms.kernels.core.arrays import (
     sparse_columns,
     sum_by,
 )
-from polars_ms.kernels.cox.fitting.design import Design
+from polars_ms.kernels.cox.fitting.design import SpellTerms
 from polars_ms.kernels.cox.fitting.exposure import Cover, Exposure, unshared
 from polars_ms.kernels.cox.fitting.ties import Ties
 from polars_ms.kernels.risk_sets.sums import RiskSums, Summands, exact_terms
-from polars_ms.totals import later, on_partitions, total
+from polars_ms.totals import Later, later, on_partitions, total
 
 
 @dataclass(frozen=True, eq=False)
-class Exits:
+class ExitSums:
     """The exits of all blocks, by slot."""
 
     count: Ints
@@ -54,7 +54,7 @@ class Transition:
         self,
         weighting: Weighting,
         weights: Weights,
-        design: Design,
+        design: SpellTerms,
         cover: Cover,
         moved: Ints,
         *,
@@ -68,13 +68,16 @@ class Transition:
         self.by_time = self.censored or on_partitions()
         self.leaving = weights.leaving(design.spells.row.take(moved))[:, 0]
         self._exits = later(self._count)
+        # By slot, how many leave by any exit. None if no other exit happens at these times.
+        self.all_exits: Later[Ints] | None = None
 
+    @cached_property
     def movers(self) -> Floats:
         return rows_of(self.design.columns, self.moved)
 
     def _count(self) -> tuple[Ints, Floats, Floats]:
         size = self.grid.size
-        sums = self.over_exits(self.leaving, self.movers())
+        sums = self.over_exits(self.leaving, self.movers)
         return np.bincount(self.slot, None, size), sum_by(self.slot, self.leaving**2, size), sums
 
     def over_exits(self, values: Floats, columns: Floats) -> Floats:
@@ -82,13 +85,25 @@ class Transition:
         return np.asarray(sparse_columns(values, self.slot, each, self.grid.size) @ columns)
 
     @cached_property
-    def exits(self) -> Exits:
+    def exits(self) -> ExitSums:
         count, squares, sums = self._exits.get()
-        return Exits(count, sums[:, 0].copy(), squares, sums[:, 1:])
+        return ExitSums(count, sums[:, 0].copy(), squares, sums[:, 1:])
 
     @cached_property
     def ties(self) -> Ties | None:
         return Ties(self.exits.count) if self.efron and self.exits.count.max() > 1 else None
+
+    def origin(self, coefficients: Floats) -> Floats | None:
+        """The terms at which the relative risk is 1, unless they are the means."""
+        if not self.design.is_extreme(coefficients):
+            return None
+        return ratio(self.exits.terms.sum(axis=0), self.exits.weight.sum(keepdims=True))
+
+    def relative_risk(self, coefficients: Floats) -> Floats:
+        return self.design.relative_risk(coefficients, self.origin(coefficients))
+
+    def at(self, coefficients: Floats) -> "Evaluation":
+        return Evaluation(self, coefficients)
 
     def weighted_sums(self, features: Floats) -> RiskSums:
         summands = Summands(features.shape[1], None, features, exact_terms(self.exact))
@@ -106,6 +121,7 @@ class Evaluation:
 
     def __init__(self, transition: Transition, coefficients: Floats) -> None:
         self.transition, self.coefficients = transition, coefficients
+        self._origin = transition.origin(coefficients)
         at_risk, leaving, log_risks = total(self._totals)
         weight, width = transition.exits.weight, len(coefficients) + 1
         happens = transition.exits.count > 0
@@ -121,11 +137,13 @@ class Evaluation:
         self._means: list[Floats] = [self.mean]
         self._expected: list[Floats] = [weight]
         self._pulls: list[list[Floats]] = [[weight]]
+        self.tied: Floats | None = None  # D0 and D1, over S0.
         if transition.ties is not None:
-            tied = transition.ties.means(leaving[:, 0] * self._inverse)
+            self.tied = leaving[:, :width] * self._inverse[:, None]
+            tied = transition.ties.means(self.tied[:, 0].copy())
             logs -= tied.log_u
             self.hazard, self.relief = self.hazard * tied.u, self.hazard * tied.fu
-            self._means.append(leaving[:, 1:width] * self._inverse[:, None])
+            self._means.append(np.ascontiguousarray(self.tied[:, 1:]))
             self._expected, cross = [weight * tied.u, -weight * tied.fu], -weight * tied.fuu
             self._pulls = [[weight * tied.uu, cross], [cross, weight * tied.ffuu]]
         self.log_likelihood = float(log_risks - (weight * logs).sum())
@@ -141,50 +159,60 @@ class Evaluation:
             score -= (own * factor) @ mean
         return np.asarray(score)
 
-    @cached_property
-    def _risk(self) -> Floats:
-        return self.transition.design.relative_risk(self.coefficients)
+    def score_by_slot(self) -> Floats:
+        return self.transition.exits.terms - self._mixed(self._expected, 1.0)
 
     @cached_property
-    def _leaving_risk(self) -> Floats:
-        return self.transition.leaving * self._risk.take(self.transition.moved)
+    def risk(self) -> Floats:
+        return self.transition.design.relative_risk(self.coefficients, self._origin)
+
+    @cached_property
+    def leaving_risk(self) -> Floats:
+        return self.transition.leaving * self.risk.take(self.transition.moved)
 
     @cached_property
     def _exposure(self) -> Exposure:
         weight = self.transition.design.weight
-        return Exposure(
-            self.transition.cover, self._risk if weight is None else self._risk * weight
-        )
+        return Exposure(self.transition.cover, self.risk if weight is None else self.risk * weight)
 
     def _totals(self) -> tuple[Floats, Floats, float]:
-        logs = np.log(self._risk.take(self.transition.moved))
+        logs = np.log(self.risk.take(self.transition.moved))
         return *self._sums(), float((self.transition.leaving * logs).sum())
 
     def _sums(self) -> tuple[Floats, Floats]:
         """S and D, (slots, width): for 1 and x, and if they are summed by time, for x x'."""
         transition, columns = self.transition, self.transition.design.columns
         if not transition.by_time:
-            movers = transition.movers() if transition.ties else np.ones((len(transition.slot), 1))
-            return self._exposure.sums(columns), transition.over_exits(self._leaving_risk, movers)
-        rows, movers = range(columns.shape[1]), transition.movers()
+            movers = transition.movers if transition.ties else np.ones((len(transition.slot), 1))
+            return self._exposure.sums(columns), transition.over_exits(self.leaving_risk, movers)
+        rows, movers = range(columns.shape[1]), transition.movers
         movers = np.hstack([_products(movers, row) for row in rows])
         if transition.censored:
             features = np.hstack([_products(columns, row) for row in rows])
-            features *= self._risk[:, None]
+            features *= self.risk[:, None]
             sums = transition.weighted_sums(features).at_risk(unshared(transition.weights))[..., 0]
         else:
             sums = np.hstack([self._exposure.sums(_products(columns, row)) for row in rows])
-        return sums, transition.over_exits(self._leaving_risk, movers)
+        return sums, transition.over_exits(self.leaving_risk, movers)
 
-    def _met(self, factor: Floats | float) -> Floats:
+    def met(self, factor: Floats | float = 1.0) -> Floats:
         """(spells,): w r H."""
         met = self._exposure.exposed(self.hazard * factor)
         if self.relief is not None:
             spared = (self.relief * factor).take(self.transition.slot)
-            met[self.transition.moved] -= self._leaving_risk * spared
+            met[self.transition.moved] -= self.leaving_risk * spared
         return met
 
-    def moments(self, factor: Floats | float = 1.0) -> Floats:
+    def met_times_mean(self) -> Floats:
+        """(spells, terms): as `met`, with each time's hazard times its mean of x."""
+        pulls = [self._mixed(pull, self._inverse) for pull in self._pulls]
+        met = self._exposure.exposed_runs(pulls[0], self.transition.cover.each)
+        if self.relief is not None:
+            spared = rows_of(pulls[1], self.transition.slot)
+            met[self.transition.moved] += self.leaving_risk[:, None] * spared
+        return met
+
+    def _moments(self, factor: Floats | float = 1.0) -> Floats:
         """(terms, terms): the first part of the information, with a factor for each time."""
         n_terms = len(self.coefficients)
         moments = np.zeros((n_terms, n_terms))
@@ -195,56 +223,61 @@ class Evaluation:
             left, right = np.triu_indices(n_terms)
             moments[left, right] = moments[right, left] = upper
             return moments
-        met, terms = self._met(factor), self.transition.design.terms
+        met, terms = self.met(factor), self.transition.design.terms
         for part in even_slices(len(met), CACHED_CELLS // (2 * n_terms + 1)):
             moments += (terms[:, part] * met[part]) @ terms[:, part].T
         return moments
 
-    def information(self, moments: Floats, factor: Floats | float = 1.0) -> Floats:
+    def derivatives(self, factor: Floats | float = 1.0) -> tuple[Floats, Floats, Floats]:
+        """The score, the information and its size, with a factor for each time."""
+        information = moments = self._moments(factor)
         for pull, mean in zip(self._pulls, self._means, strict=True):
-            moments = moments - self._mixed(pull, factor).T @ mean
-        return (moments + moments.T) / 2
+            information = information - self._mixed(pull, factor).T @ mean
+        return self.score(factor), (information + information.T) / 2, moments.diagonal()
 
-    def influence(self, who: slice) -> tuple[Ints, Floats]:
-        """Those of some subjects who visit the state, and (subjects, terms): each one's weight
-        times the score's slope by it. With a censoring model, `who` must be all.
+    @cached_property
+    def _own_scores(self) -> Floats:
+        """(exits, terms): what each adds to the score by leaving, for a weight of 1."""
+        transition, movers = self.transition, self.transition.movers[:, 1:]
+        share = ratio(np.ones(1), transition.exits.weight)
+        own = movers - rows_of(self._mixed(self._expected, share), transition.slot)
+        if self.relief is not None:
+            spared = self.relief.take(transition.slot)[:, None] * movers
+            spared += rows_of(self._mixed(self._pulls[1], self._inverse), transition.slot)
+            own += spared * self.risk.take(transition.moved)[:, None]
+        return own
+
+    def influence(self, factor: Floats | float = 1.0) -> tuple[Ints, Floats]:
+        """The subjects who visit the state, and (subjects, terms): each one's weight times the
+        score's slope by it.
 
         An exit counts by its x less the mean, and a spell at risk by minus the same at each time,
         times its hazard. With a censoring model, both also count through the fitted weights.
         """
-        transition, design = self.transition, self.transition.design
-        subjects, bounds, run = design.runs
-        first, last = np.searchsorted(subjects, [who.start, who.stop]).tolist()
-        bounds = bounds[first : last + 1]
-        exits = slice(*np.searchsorted(transition.moved, bounds[[0, -1]]))
-        moved, slot = transition.moved[exits], transition.slot[exits]
-        pulls = [self._mixed(pull, self._inverse) for pull in self._pulls]
-        movers, share = (
-            rows_of(design.columns, moved)[:, 1:],
-            ratio(np.ones(1), transition.exits.weight),
-        )
-        own = movers - rows_of(self._mixed(self._expected, share), slot)
-        if self.relief is not None:
-            spared = self.relief.take(slot)[:, None] * movers + rows_of(pulls[1], slot)
-            own += spared * self._risk.take(moved)[:, None]
+        transition, design, own = self.transition, self.transition.design, self._own_scores
+        hazard, pull = self.hazard * factor, self._mixed(self._pulls[0], self._inverse * factor)
+        if isinstance(factor, np.ndarray):
+            own = own * factor.take(transition.slot)[:, None]
         if transition.censored:
-            return self._influence_through_weights(own, pulls[0])
-        met, each = self._exposure.exposed(self.hazard), transition.cover.each
-        spells = slice(bounds[0], bounds[-1])
-        adding = sparse_columns(met[spells], each[spells], bounds - spells.start, len(met)).T
-        influence = self._exposure.exposed_runs(pulls[0], bounds) - (adding @ design.columns)[:, 1:]
-        whose = run.take(moved) - first, each[: len(own) + 1]
-        influence += sparse_columns(transition.leaving[exits], *whose, last - first) @ own
-        return subjects[first:last], influence
+            return self._influence_through_weights(own, pull, hazard)
+        subjects, bounds, run = design.runs
+        adding = transition.cover.over_runs(self._exposure.exposed(hazard), bounds)
+        influence = self._exposure.exposed_runs(pull, bounds)
+        influence -= (adding @ design.columns)[:, 1:]
+        whose = run.take(transition.moved), np.arange(len(own) + 1, dtype=np.int32)
+        influence += sparse_columns(transition.leaving, *whose, len(subjects)) @ own
+        return subjects, influence
 
-    def _influence_through_weights(self, own: Floats, pull: Floats) -> tuple[Ints, Floats]:
+    def _influence_through_weights(
+        self, own: Floats, pull: Floats, hazard: Floats
+    ) -> tuple[Ints, Floats]:
         transition, design, n_terms = self.transition, self.transition.design, own.shape[1]
         weights = unshared(transition.weights)
-        sums = transition.weighted_sums(design.columns * self._risk[:, None])
+        sums = transition.weighted_sums(design.columns * self.risk[:, None])
         derivatives = weights.derivatives(sums.support, n_terms)
         rows = design.spells.row.take(transition.moved)
         derivatives.add_leaving(Lookup.of(rows, transition.leaving[:, None], own))
-        by_sums = [pull[:, None], -self.hazard[:, None, None] * np.eye(n_terms)]
+        by_sums = [pull[:, None], -hazard[:, None, None] * np.eye(n_terms)]
         sums.backward(weights, derivatives, np.concatenate(by_sums, axis=1))
         influence = derivatives.influence()
         return np.arange(len(influence)), influence

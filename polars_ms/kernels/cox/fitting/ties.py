@@ -4,6 +4,7 @@ Of d tied exits, the k-th sees the risk set less the share f = k / d of all d. I
 share q of its risk, that leaves 1 - f q of it. All that the fit needs are six sums over k.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,13 +35,17 @@ class Ties:
         self.counts = counts
         self._rule = _gauss_rule(np.maximum(counts, 1), _FEW_NODES)
 
+    @cached_property
+    def _finer_rule(self) -> tuple[Floats, Floats]:
+        return _gauss_rule(np.maximum(self.counts, 3 * _MORE_NODES), _MORE_NODES)
+
     def means(self, share: Floats) -> TieMeans:
         counts, means = self.counts, _terms(*self._rule, share).sum(axis=1)
         rest = (share > _TINY_SHARE) & (counts > _FEW_NODES)
         many = rest & (share <= _SMALL_SHARE) & (counts > 3 * _MORE_NODES)
         if len(slots := np.flatnonzero(many)):
-            rule = _gauss_rule(counts[slots], _MORE_NODES)
-            means[:, slots] = _terms(*rule, share[slots]).sum(axis=1)
+            nodes, masses = (part.take(slots, axis=1) for part in self._finer_rule)
+            means[:, slots] = _terms(nodes, masses, share[slots]).sum(axis=1)
         if len(slots := np.flatnonzero(rest & ~many)):
             sizes = counts[slots]
             mass = np.repeat(1 / sizes, sizes)

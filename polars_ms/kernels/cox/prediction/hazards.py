@@ -1,93 +1,70 @@
-"""A fit's baselines, and what predictions on both clocks share.
+"""What predictions on both clocks share.
 
 For a patient, a transition's hazard at one of its times is the baseline's jump times the patient's
-relative risk. Where the hazards out of a state add up to more than 1, they are scaled down to 1.
+relative risk. A `Rule` turns the hazards out of a state into chances of leaving.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, even_slices
-from polars_ms.kernels.cox.fitting.newton import Solution
+from polars_ms.kernels.cox.fitting.leavers import exposed_share
+from polars_ms.kernels.cox.prediction.baseline import Baseline
 
 # Beyond this a patient is sure to move at once, or never to, and squares do not overflow.
 _MAX_LOG_RISK = 300.0
 
 
-@dataclass(frozen=True, eq=False)
-class Baseline:
-    """One transition's jumps, in order of stratum and time, for a patient at `centre`.
+class Rule(ABC):
+    """The chance of each exit is its hazard times a factor, which depends on their `total`."""
 
-    A jump is the weight of the exits over S0, under either rule for ties. That is a chance of
-    leaving, which a product of I + dA needs: Efron's larger jumps would overstate it.
-    """
+    @abstractmethod
+    def factor(self, total: Floats) -> Floats: ...
 
-    centre: Floats  # (terms,)
-    stratum: Ints
-    time: Floats
-    hazard: Floats
-    variance: Floats  # Of the jump, if the coefficients were known.
-    mean: Floats  # (jumps, terms) Of those at risk, less the centre. It is -d log(jump) / db.
-    null_hazard: Floats  # Without covariates.
-    at_risk: Ints
-    events: Ints
+    @abstractmethod
+    def staying(self, total: Floats) -> Floats: ...
 
-    @classmethod
-    def of(cls, solution: Solution, which: int, at_risk: Floats, *, counted: bool) -> Self:
-        """With `counted`, weights stand for that many subjects."""
-        found = solution.evaluations[which]
-        grid, exits = found.transition.grid, found.transition.exits
-        slots = np.flatnonzero(exits.count)
-        last_step = solution.coefficients[solution.places[which]] - found.coefficients
-        mean, weight = found.mean[slots], exits.weight[slots]
-        hazard = weight / (found.risk_set[slots] * np.exp(mean @ last_step))
-        share = 1 / weight if counted else exits.squared_weight[slots] / weight**2
-        return cls(
-            found.transition.design.spread.mean,
-            grid.segment[slots],
-            grid.time[slots],
-            hazard,
-            np.minimum(hazard, 1e150) ** 2 * share,
-            mean,
-            weight / solution.null_risk_sets[which][slots],
-            at_risk[slots].astype(np.int64),
-            exits.count[slots],
-        )
+    @abstractmethod
+    def backward(self, slopes: Floats, chances: Floats, total: Floats, emptied: Bools) -> Floats:
+        """From slopes by the exits' `chances`, both (exits, ...), to those by their hazards."""
 
-    def take(self, jumps: slice) -> Self:
-        names = (
-            "stratum",
-            "time",
-            "hazard",
-            "variance",
-            "mean",
-            "null_hazard",
-            "at_risk",
-            "events",
-        )
-        return replace(self, **{name: getattr(self, name)[jumps] for name in names})
 
-    def of_stratum(self, stratum: int) -> Self:
-        return self.take(slice(*np.searchsorted(self.stratum, [stratum, stratum + 1])))
+class Capped(Rule):
+    """Breslow's jumps are chances already, and are scaled down where they add up to over 1."""
 
-    def at_zero(self, coefficients: Floats, covariance: Floats | None) -> tuple[Floats, Floats]:
-        """The cumulative hazard where every term is 0, and its error."""
-        starts = np.flatnonzero(np.diff(self.stratum)) + 1
+    def factor(self, total: Floats) -> Floats:
+        return np.asarray(1 / np.maximum(total, 1))
 
-        def running(values: Floats) -> Floats:
-            return np.concatenate([part.cumsum(axis=0) for part in np.split(values, starts)])
+    def staying(self, total: Floats) -> Floats:
+        return np.where(total < 1 - 1e-12, 1 - total, 0)
 
-        variance = np.full(len(self.time), np.nan)
-        if covariance is not None:
-            slopes = running(self.hazard[:, None] * (self.mean + self.centre))
-            variance = running(self.variance) + ((slopes @ covariance) * slopes).sum(axis=1)
-        with np.errstate(over="ignore", invalid="ignore"):
-            risk = np.exp(-self.centre @ coefficients)
-            return risk * running(self.hazard), risk * np.sqrt(variance)
+    def backward(self, slopes: Floats, chances: Floats, total: Floats, emptied: Bools) -> Floats:
+        """Where the state `emptied`, noise in the total would stand for patients who stay on, for
+        as long as nobody else is seen to leave. So it is scaled by the chance of staying, as
+        Greenwood's is."""
+        if not (bound := (total > 1 + 1e-12) | emptied).any():
+            return slopes
+        scaled = (slopes - (slopes * chances).sum(axis=0)) / np.maximum(total, 1)
+        return np.where(bound, scaled, slopes)
+
+
+class Exponential(Rule):
+    """Rates compete through an interval, and the first exit ends it. Nobody moves twice."""
+
+    def factor(self, total: Floats) -> Floats:
+        falling = np.minimum(-total, -1e-300)
+        return np.asarray(np.expm1(falling) / falling)
+
+    def staying(self, total: Floats) -> Floats:
+        return np.asarray(np.exp(-total))
+
+    def backward(self, slopes: Floats, chances: Floats, total: Floats, emptied: Bools) -> Floats:
+        taken = exposed_share(total)[0] * (slopes * chances).sum(axis=0)
+        return np.asarray(slopes * self.factor(total) - taken)
 
 
 class Route(NamedTuple):
@@ -108,6 +85,7 @@ class Hazards:
     coefficients: Floats
     followed: Floats  # (states,) The time on the model's clock past which nothing is known.
     tolerance: float
+    rule: Rule
 
     @property
     def n_states(self) -> int:
@@ -159,24 +137,11 @@ class Patients:
 
 
 class Slopes(NamedTuple):
-    """The derivatives of some outputs by a run of one route's hazards, before any scaling down."""
+    """The derivatives of some outputs by a run of one route's hazards."""
 
     route: int
     jumps: slice
     values: Floats  # (patients, outputs, jumps)
-
-
-def through_cap(slopes: Floats, hazards: Floats, total: Floats, emptied: Bools) -> Floats:
-    """From slopes by the exits' scaled `hazards`, both (exits, ...), to those by the raw ones,
-    which add up to `total`.
-
-    Where the state `emptied`, noise in the total would stand for patients who stay on, for as long
-    as nobody else is seen to leave. So it is scaled by the chance of staying, as Greenwood's is.
-    """
-    if not (bound := (total > 1 + 1e-12) | emptied).any():
-        return slopes
-    scaled = (slopes - (slopes * hazards).sum(axis=0)) / np.maximum(total, 1)
-    return np.where(bound, scaled, slopes)
 
 
 def _by_coefficients(route: Route, terms: Floats, jumps: slice, by_jump: Floats) -> Floats:

@@ -10,11 +10,11 @@ import numpy as np
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, even_slices
 from polars_ms.kernels.core.scan import WINDOW_CELLS, congruence, scan
 from polars_ms.kernels.cox.prediction.hazards import (
+    Exponential,
     Hazards,
     Patients,
     Predictor,
     Slopes,
-    through_cap,
 )
 
 # With more jumps than this at a typical time, all routes are taken in one product.
@@ -34,6 +34,9 @@ class Markov(Predictor):
         self.target = np.array([route.target for route in routes], np.intp)
         self.change = states[self.target] - states[self.source]  # (routes, states)
         self.same_source = (self.source[:, None] == self.source) * 1.0
+        left, self.of_source = np.unique(self.source, return_inverse=True)
+        self.sources = (left[:, None] == self.source) * 1.0  # (states that are left, routes)
+        self.by_rates = isinstance(hazards.rule, Exponential)
         self.crowded = sum(map(len, self.steps)) > _CROWDED * len(self.time)
 
     @cached_property
@@ -100,10 +103,12 @@ class Markov(Predictor):
         flows, n_states = np.empty_like(risks), self.hazards.n_states
         rows, own_risks, flow, highest = list(held), list(risks), flows[0], risks.max(axis=1)
         sources, targets = self.source.tolist(), self.target.tolist()
+        factor = self.hazards.rule.factor
         for window in _windows(steps, WINDOW_CELLS // (len(held) * len(risks))):
             table, times = self._table(window), self.time[window] - zero
-            capped = ((table * highest) @ self.same_source > 1).any(axis=1)
-            joint = capped | (np.count_nonzero(table, axis=1) > 1)
+            joint = np.count_nonzero(table, axis=1) > 1
+            capped = joint if self.by_rates else ((table * highest) @ self.same_source > 1).any(1)
+            joint = joint | capped
             changes = table[joint, :, None] * self.change
             if self.integral:
                 changes = np.concatenate([changes, changes * times[joint, None, None]], axis=2)
@@ -115,29 +120,33 @@ class Markov(Predictor):
                     held.take(self.source, 0, flows, "clip")
                     flows *= risks
                     if cap:
-                        flows /= np.maximum((self.same_source * table[step]) @ risks, 1)
+                        flows *= factor((self.sources * table[step]) @ risks).take(
+                            self.of_source, 0
+                        )
                     # held += change @ flows, in place.
                     dgemm(1.0, flows.T, next(matrices), 1.0, held.T, False, True, True)
                 else:
-                    np.multiply(rows[sources[route]], own_risks[route], flow)
-                    flow *= jump
-                    rows[sources[route]] -= flow
-                    rows[targets[route]] += flow
+                    np.multiply(own_risks[route], -jump, flow)  # Minus the chance of leaving.
+                    if self.by_rates:
+                        np.expm1(flow, flow)
+                    flow *= rows[sources[route]]
+                    rows[sources[route]] += flow
+                    rows[targets[route]] -= flow
                     if self.integral:
                         flow *= time
-                        rows[n_states + sources[route]] -= flow
-                        rows[n_states + targets[route]] += flow
+                        rows[n_states + sources[route]] += flow
+                        rows[n_states + targets[route]] -= flow
                 yield None
 
     def _factors(
         self, risks: Floats, first: Ints, window: slice
     ) -> tuple[Floats, Floats, Floats, Floats]:
-        """By step and patient: whether the patient has started, each route's hazard and the sum of
-        the raw ones from its state, and I + dA."""
+        """By step and patient: whether the patient has started, each route's chance and the sum of
+        the hazards from its state, and I + dA."""
         started = (np.arange(window.start, window.stop)[:, None] >= first) * 1.0
         raw = self._table(window)[:, None] * risks.T * started[..., None]
         total, n = raw @ self.same_source, self.hazards.n_states
-        hazard = raw / np.maximum(total, 1)
+        hazard = raw * self.hazards.rule.factor(total)
         cells = np.eye(n)[self.source][:, :, None] * self.change[:, None]
         matrices = (hazard @ cells.reshape(-1, n * n)).reshape(*started.shape, n, n) + np.eye(n)
         return started, hazard, total, matrices
@@ -173,7 +182,9 @@ class Markov(Predictor):
             found *= at_stake
             shares = np.moveaxis(hazard[..., routes], 2, 0)[..., None]
             emptied = self._emptied[state][window, None, None]
-            found = through_cap(found, shares, total[..., routes.start, None], emptied)
+            found = self.hazards.rule.backward(
+                found, shares, total[..., routes.start, None], emptied
+            )
             for number, values in enumerate(found, routes.start):
                 jumps, places = self._jumps(number, window)
                 yield Slopes(number, jumps, values[places].transpose(1, 2, 0))
@@ -210,10 +221,12 @@ class Markov(Predictor):
             # (steps, routes, states): what a unit of each hazard does to the chances.
             held = (path[1:] if aalen else path[:-1])[:, 0, 0, self.source] * started
             effects = held[..., None] * self.change
+            if aalen and self.by_rates:  # Its noise is that of chances.
+                effects *= self.hazards.rule.factor(total[:, 0, :, None])
             for state, routes in () if aalen else self.hazards.exits().items():
                 own, shares = effects[:, routes].swapaxes(0, 1), hazard[:, 0, routes].T[..., None]
                 emptied = self._emptied[state][window, None]
-                own[:] = through_cap(own, shares, total[..., routes.start], emptied)
+                own[:] = self.hazards.rule.backward(own, shares, total[..., routes.start], emptied)
             gains: Floats = effects.swapaxes(1, 2) @ (effects * noise[..., None])
             if aalen:
                 running = np.cumsum(np.concatenate([grown[None], pull]), axis=0)

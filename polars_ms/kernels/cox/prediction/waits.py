@@ -8,7 +8,7 @@ import numpy as np
 
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, ratio
 from polars_ms.kernels.cox.prediction.cells import Cells, Transform
-from polars_ms.kernels.cox.prediction.hazards import Hazards, through_cap
+from polars_ms.kernels.cox.prediction.hazards import Hazards, Rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class Exits:
     places: list[Ints]  # For each route, where its own jumps lie among the waits.
     emptied: Bools  # (waits,)
     events: Ints  # (waits,) In the fit.
+    rule: Rule
 
     @classmethod
     def of(cls, hazards: Hazards, routes: slice) -> Self:
@@ -34,7 +35,8 @@ class Exits:
             row[where] = route.baseline.hazard
             events[where] += route.baseline.events
         targets = [route.target for route in own]
-        return cls(routes, targets, wait, jumps, places, hazards.emptied(routes, wait), events)
+        emptied = hazards.emptied(routes, wait)
+        return cls(routes, targets, wait, jumps, places, emptied, events, hazards.rule)
 
     def count(self, until: Floats | float) -> Ints:
         return np.asarray(np.searchsorted(self.wait, until, "right"))
@@ -42,12 +44,12 @@ class Exits:
     @property
     def masses(self) -> Floats:
         """The chance that a visit ends at each wait, at the centre of the covariates."""
-        return -np.diff(np.cumprod(1 - self.jumps.sum(axis=0).clip(max=1)), prepend=1)
+        return -np.diff(np.cumprod(self.rule.staying(self.jumps.sum(axis=0))), prepend=1)
 
     @property
     def median(self) -> float:
         """A typical positive wait: the median, or if most stay, that of those who leave."""
-        hazard = np.cumsum(self.jumps.sum(axis=0)[self.wait > 0])
+        hazard = np.cumsum(1 - self.rule.staying(self.jumps.sum(axis=0)[self.wait > 0]))
         if len(hazard) == 0:
             return np.inf
         return float(self.wait[self.wait > 0][np.searchsorted(hazard, min(hazard[-1] / 2, 0.7))])
@@ -62,25 +64,21 @@ class Visit:
         """`risks` is (all routes, patients). The waits up to `passed` are known to be outlasted."""
         self.waits, self.wait, self.jumps = waits, exits.wait[waits], exits.jumps[:, waits]
         self.risks, self.emptied = risks[exits.routes], exits.emptied[waits]
+        self.rule = exits.rule
         self.total = self.risks.T @ self.jumps
         self.open = None
         if passed is not None and len(self.wait) and passed.max() >= self.wait[0]:
             self.open = self.wait > passed[:, None]
             self.total *= self.open
-        self.survival = np.ones(
-            (len(self.total), len(self.wait) + 1)
-        )  # Before each, and after all.
-        staying = np.subtract(1, self.total, out=self.survival[:, 1:])
-        self.capped = bool(self.total.max(initial=0) > 1 - 1e-12)
-        if self.capped:
-            staying[staying < 1e-12] = 0
-        np.cumprod(staying, axis=1, out=staying)
+        # Before each wait, and after all.
+        self.survival = np.ones((len(self.total), len(self.wait) + 1))
+        np.cumprod(self.rule.staying(self.total), axis=1, out=self.survival[:, 1:])
 
     @cached_property
     def exposed(self) -> Floats:
         """Times a route's risk and jump, this is the chance of leaving by it at that wait."""
         exposed = self.survival[:, :-1] if self.open is None else self.survival[:, :-1] * self.open
-        return exposed / np.maximum(self.total, 1) if self.capped else exposed
+        return exposed * self.rule.factor(self.total)
 
     @cached_property
     def leaving(self) -> Floats:
@@ -128,9 +126,12 @@ class Visit:
         gained = (slopes * self.leaving[:, :, None]).sum(axis=0)
         later = np.zeros_like(gained)
         later[..., :-1] = np.cumsum(gained[..., :0:-1], axis=2)[..., ::-1]
-        staying = np.where(self.total < 1 - 1e-12, 1 - self.total, 0)
-        slopes = slopes * self.survival[:, None, :-1] - later * ratio(np.ones(1), staying)[:, None]
-        if self.capped or self.emptied.any():
-            shares = self.risks[:, :, None] * self.jumps[:, None] / np.maximum(self.total, 1)
-            slopes = through_cap(slopes, shares[:, :, None], self.total[:, None], self.emptied)
+        later = ratio(later, self.rule.staying(self.total)[:, None])
+        chances = self.risks[:, :, None] * self.jumps[:, None] * self.rule.factor(self.total)
+        slopes = self.rule.backward(
+            slopes * self.survival[:, None, :-1] - later,
+            chances[:, :, None],
+            self.total[:, None],
+            self.emptied,
+        )
         return slopes if self.open is None else slopes * self.open[:, None]

@@ -6,34 +6,18 @@ from functools import cached_property
 
 import polars as pl
 
-from polars_ms.errors import DataError, listed, quoted
+from polars_ms.errors import DataError, listed
 from polars_ms.estimators.cox.formula import Formula, Move, as_key, title
 from polars_ms.limits import require_few
 from polars_ms.stays.at_risk.spells import is_any, with_moves_of
 from polars_ms.stays.checks import covariate_faults, list_faults, refuse
-from polars_ms.stays.columns import is_categorical
-from polars_ms.stays.covariates import NO_STATE, find_levels, require_few_terms
+from polars_ms.stays.covariates import NO_STATE
 from polars_ms.stays.groups import distinct_rows
 from polars_ms.stays.states import Graph
+from polars_ms.stays.terms import Term, find_levels, require_distinct, require_few_terms, terms_of
 from polars_ms.totals import each, later, once
 
 MAX_COEFFICIENTS = 2000
-
-
-@dataclass(frozen=True)
-class Term:
-    covariate: str
-    level: str | None = None
-
-    @property
-    def name(self) -> str:
-        return self.covariate if self.level is None else f"{self.covariate}[{self.level}]"
-
-    def values(self, column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-        if self.level is None:
-            return column.cast(pl.Float64)
-        level = self.level == "true" if dtype == pl.Boolean else self.level
-        return (column == level).cast(pl.Float64)
 
 
 @dataclass(frozen=True)
@@ -73,11 +57,11 @@ class Layout:
     def terms_in(self, state: int) -> list[int]:
         return sorted({term for edge in self.edges if edge.source == state for term in edge.terms})
 
-    def linked(self) -> list[list[int]]:
-        """The sets of edges that shared coefficients tie together."""
+    def linked(self, *, by_state: bool) -> list[list[int]]:
+        """The sets of edges that shared coefficients tie together, or also a shared source."""
         sets: list[tuple[list[int], set[int]]] = []
         for number, edge in enumerate(self.edges):
-            members, places = [number], set(edge.places)
+            members, places = [number], {*edge.places, *[~edge.source] * by_state}
             for other in [own for own in sets if own[1] & places]:
                 sets.remove(other)
                 members, places = other[0] + members, other[1] | places
@@ -123,22 +107,16 @@ def find_layout(formula: Formula, graph: Graph, rows: pl.DataFrame, spells: pl.D
         own = rows.select("id", "row", "state", name)
         own = own if states == list(graph.transient) else own.filter(is_any("state", states))
         once(lambda: refuse(list_faults(own, list(covariate_faults({name: item}, own.schema)))))
-        if not is_categorical(item.dtype):
-            return None
-        return find_levels(own[name], item).cast(pl.String).to_list()
+        return find_levels(own[name], item)
 
     levels = dict(zip(formula.covariates, each(read, formula.covariates), strict=True))
 
     def coded(name: str, state: int) -> list[Term]:
-        covariate, own = formula.covariates[name].name, levels[name]
-        if own is None:
-            return [Term(covariate)]
-        if name == "previous_state":  # Each state has its own ways in, and so its own reference.
-            found = set(before.get().filter(state=state)[name])
-            own = sorted(found, key=lambda level: (level != NO_STATE, level))
-            return [Term(covariate, level) for level in own[1:]]
-        # A lone level is kept, so that the check for constant terms can name it.
-        return [Term(covariate, level) for level in own[1:] or own]
+        if name != "previous_state":
+            return terms_of(formula.covariates[name], levels[name])
+        # Each state has its own ways in, and so its own reference.
+        own = sorted(set(before.get().filter(state=state)[name]), key=lambda x: (x != NO_STATE, x))
+        return terms_of(formula.covariates[name], own) if len(own) > 1 else []
 
     terms: dict[Term, int] = {}
     places: dict[tuple[Term, Move], int] = {}
@@ -156,8 +134,6 @@ def find_layout(formula: Formula, graph: Graph, rows: pl.DataFrame, spells: pl.D
         _require_ways_in(terms)
     remedy = "Give each transition only the covariates that it needs, as a mapping."
     require_few(len(places), MAX_COEFFICIENTS, "coefficients", remedy)
-    names = [term.name for term in terms]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise DataError(f"Two terms are named {quoted(repeated[0])}. Rename one with .alias().")
+    require_distinct([term.name for term in terms])
     named = {formula.covariates[name].name: own for name, own in levels.items()}
     return Layout(graph.names, named, list(terms), edges)

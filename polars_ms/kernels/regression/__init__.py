@@ -1,0 +1,1 @@
+"""What every regression shares: the solver, the sandwich, and summaries of terms."""
