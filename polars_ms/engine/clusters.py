@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from polars_ms.engine.partitions.spread import Spread, surely_apart
+from polars_ms.engine.partitions.spread import LabelRange, surely_apart
 from polars_ms.errors import DataError
 from polars_ms.kernels.core.arrays import Bools, Ints, distinct_keys, number_keys, places_among
 from polars_ms.limits import MAX_SPANNING_CLUSTERS, SPANNING_REMEDY
@@ -50,9 +50,9 @@ class Clusters:
         return places_among(distinct, own), (every_group, places_among(distinct, every))
 
 
-def _survey(rows: pl.DataFrame, n_blocks: int) -> tuple[pl.DataFrame, list[Spread]]:
+def _survey(rows: pl.DataFrame, n_blocks: int) -> tuple[pl.DataFrame, list[LabelRange]]:
     pairs = rows.lazy().select("group", "cluster").unique().collect()
-    spread = Spread.of(pairs.select("cluster").unique(), n_blocks)
+    spread = LabelRange.of(pairs.select("cluster").unique(), n_blocks)
     return pairs.head(MAX_SPANNING_CLUSTERS + 1), [spread]
 
 

@@ -72,7 +72,7 @@ class Adjusted(Namespace[Frame]):
         from polars_ms.estimators.comparisons.adjusted import cohort, propensity
         from polars_ms.estimators.regression import terms
 
-        baseline = cohort.Baseline.of(state, given, s)
+        baseline = cohort.StartingPoint.of(state, given, s)
         options = Options.of({**shared, "censoring": baseline.censoring(censoring)})
         if target is None:
             raise ValueError("target must be 'all', 'overlap' or a level of group.")
@@ -135,7 +135,7 @@ class Adjusted(Namespace[Frame]):
         from polars_ms.estimators.comparisons.adjusted import balance, cohort
         from polars_ms.estimators.regression import terms
 
-        baseline = cohort.Baseline.of(state, given, s)
+        baseline = cohort.StartingPoint.of(state, given, s)
         options = Options.of({**shared, "censoring": baseline.censoring(censoring)})
         model = terms.Covariates.of(self._lazy, covariates)
         roles = cells.comparison_roles(self._lazy, group, None, options, covariates=model.fields)

@@ -139,7 +139,7 @@ class Display(Namespace[Frame]):
         stays = _stays_to_draw(self._lazy, Options.of(shared))
         from polars_ms.display.charts import histories, subjects
 
-        return histories.histories(subjects.Subjects.of(*stays, style), n, style)
+        return histories.histories(subjects.ChartStays.of(*stays, style), n, style)
 
     @public()
     def plot_flow(self, *, times: Times | None = None, **shared: Unpack[FlowOptions]) -> Chart:
@@ -171,7 +171,7 @@ class Display(Namespace[Frame]):
         stays = _stays_to_draw(self._lazy, Options.of(shared))
         from polars_ms.display.charts import flow, subjects
 
-        return flow.flow(subjects.Subjects.of(*stays, style), chosen, style)
+        return flow.flow(subjects.ChartStays.of(*stays, style), chosen, style)
 
     @public()
     def table(self, *, digits: int = 2) -> Table:

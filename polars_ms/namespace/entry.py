@@ -104,7 +104,7 @@ class Entries(Namespace[Frame]):
 
         options = Options.of(shared, ())
         width = None if bandwidth is None else arguments.positive(bandwidth, "bandwidth")
-        design = current_status.Design(StateTree.of(tree), time, status, width)
+        design = current_status.StatusColumns(StateTree.of(tree), time, status, width)
         names = state_names(state, "state")
         return self._result(current_status.occupation(self._lazy, names, design, options))
 
@@ -160,6 +160,6 @@ class Entries(Namespace[Frame]):
 
         options = Options.of(shared, ())
         width = None if bandwidth is None else arguments.positive(bandwidth, "bandwidth")
-        design = current_status.Design(StateTree.of(tree), time, status, width)
+        design = current_status.StatusColumns(StateTree.of(tree), time, status, width)
         entry = from_stays.Entry.of(state, given, method, normalize)
         return self._result(current_status.entry_probability(self._lazy, entry, design, options))

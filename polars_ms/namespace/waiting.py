@@ -163,7 +163,7 @@ class Waiting(Namespace[Frame]):
 
         options = Options.of(shared)
         visits = Visits.of(state, options)
-        request = summary.Request(
+        request = summary.SummaryRequest(
             tuple(
                 sorted({arguments.proportion(q, "quantiles") for q in arguments.several(quantiles)})
             ),
@@ -246,7 +246,7 @@ class Waiting(Namespace[Frame]):
         options = Options.of(shared, ("robust", "aalen"))
         visits = Visits.of(state, options)
         intercept = arguments.flag(intercept, "intercept")
-        formula = regression.Formula(visits, covariates, state_names(to, "to"), intercept)
+        formula = regression.AdditiveFormula(visits, covariates, state_names(to, "to"), intercept)
         return self._result(regression.regression(self._lazy, formula, options))
 
     @public(censoring="state")
@@ -280,5 +280,5 @@ class Waiting(Namespace[Frame]):
         options = Options.of(shared, ("robust", "aalen"))
         visits = Visits.of(state, options)
         intercept = arguments.flag(intercept, "intercept")
-        formula = regression.Formula(visits, covariates, state_names(to, "to"), intercept)
+        formula = regression.AdditiveFormula(visits, covariates, state_names(to, "to"), intercept)
         return self._result(regression.regression_test(self._lazy, formula, options))

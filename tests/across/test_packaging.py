@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -73,3 +74,9 @@ def test_the_demo_and_the_readme_run_from_an_installed_copy_that_holds_its_licen
 
 def test_the_citation_is_of_this_version():
     assert f"\nversion: {polars_ms.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_no_two_classes_have_one_name():
+    texts = (path.read_text() for path in (ROOT / "polars_ms").rglob("*.py"))
+    names = Counter(name for text in texts for name in re.findall(r"^class _?(\w+)", text, re.M))
+    assert [name for name, count in names.items() if count > 1] == []

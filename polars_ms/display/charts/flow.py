@@ -10,7 +10,7 @@ import polars as pl
 from polars_ms.display import Chart
 from polars_ms.display.charts import parts
 from polars_ms.display.charts.parts import Key, Row, layer
-from polars_ms.display.charts.subjects import Subjects, with_greys
+from polars_ms.display.charts.subjects import ChartStays, with_greys
 from polars_ms.display.style import Style
 from polars_ms.limits import require_few
 from polars_ms.stays.ordering import IS_LAST
@@ -81,7 +81,7 @@ def _panel(steps: Sequence[Moves], labels: Sequence[str], height: float) -> Iter
             arriving[target] += unit * n
 
 
-def flow(subjects: Subjects, times: Sequence[float] | None, style: Style) -> Chart:
+def flow(subjects: ChartStays, times: Sequence[float] | None, style: Style) -> Chart:
     stays = subjects.stays
     times = times or _default_times(stays)
     lost, awaited = map(subjects.spare_label, ("censored", "not yet entered"))

@@ -8,7 +8,7 @@ import polars as pl
 from polars_ms.display import Chart
 from polars_ms.display.charts import parts
 from polars_ms.display.charts.parts import Key, Row, layer
-from polars_ms.display.charts.subjects import Subjects, with_greys
+from polars_ms.display.charts.subjects import ChartStays, with_greys
 from polars_ms.display.keys import printable, text
 from polars_ms.display.style import Style
 from polars_ms.limits import require_few
@@ -31,7 +31,7 @@ def _chosen(rows: pl.DataFrame, n: int) -> pl.DataFrame:
     return ranked.filter(step | (size <= n)).select("subject", place=rank)
 
 
-def histories(subjects: Subjects, n: int, style: Style) -> Chart:
+def histories(subjects: ChartStays, n: int, style: Style) -> Chart:
     names, censored = subjects.stays.graph.names, subjects.spare_label("censored")
     every = subjects.stays.rows.with_columns(subject=pl.col("first").cum_sum(), last=IS_LAST)
     chosen = _chosen(every, n)

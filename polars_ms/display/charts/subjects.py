@@ -17,7 +17,7 @@ MAX_PANELS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Subjects:
+class ChartStays:
     stays: Stays
     states: Sequence[str]  # In the order in which to show them.
     headings: Sequence[str]  # Of each group, by its number.

@@ -21,7 +21,7 @@ def hashes_of(labels: pl.DataFrame) -> pl.Series:
     return labels.select(hashed(list(map(pl.nth, range(labels.width))), labels.dtypes)).to_series()
 
 
-class Spread(NamedTuple):
+class LabelRange(NamedTuple):
     """Of one partition's distinct labels."""
 
     size: int
@@ -29,7 +29,7 @@ class Spread(NamedTuple):
     bucket: int | None  # That of `split_by_subject`, if all have the same.
 
     @classmethod
-    def of(cls, labels: pl.DataFrame, n_partitions: int) -> "Spread":
+    def of(cls, labels: pl.DataFrame, n_partitions: int) -> "LabelRange":
         first = labels.to_series()
         first = first.cast(pl.String) if first.dtype in (pl.Categorical, pl.Enum) else first
         ordered = not first.dtype.is_nested() and not first.has_nulls()
@@ -41,7 +41,7 @@ class Spread(NamedTuple):
         )
 
 
-def surely_apart(spreads: Sequence[Spread]) -> bool:
+def surely_apart(spreads: Sequence[LabelRange]) -> bool:
     filled = [spread for spread in spreads if spread.size]
     buckets = {spread.bucket for spread in filled} - {None}
     ends = sorted(spread.ends for spread in filled if spread.ends is not None)

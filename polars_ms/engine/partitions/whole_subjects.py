@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from polars_ms.engine.partitions.spread import Spread, hashed, hashes_of, surely_apart
+from polars_ms.engine.partitions.spread import LabelRange, hashed, hashes_of, surely_apart
 from polars_ms.engine.partitions.visits import Partitions
 from polars_ms.errors import DataError, listed
 from polars_ms.stays.checks import is_missing_id
@@ -26,8 +26,8 @@ def _labels(fields: Sequence[Field], frame: pl.LazyFrame) -> pl.DataFrame:
     return named.select(item.expr.alias(str(k)) for k, item in enumerate(fields)).unique().collect()
 
 
-def _spread(fields: Sequence[Field], block: Block, frame: pl.LazyFrame, _: None) -> Spread:
-    return Spread.of(_labels(fields, frame), block.n_blocks)
+def _spread(fields: Sequence[Field], block: Block, frame: pl.LazyFrame, _: None) -> LabelRange:
+    return LabelRange.of(_labels(fields, frame), block.n_blocks)
 
 
 def _hashes(

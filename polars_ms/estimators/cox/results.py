@@ -10,7 +10,7 @@ from polars_ms.errors import Note
 from polars_ms.estimators.cox import doubts
 from polars_ms.estimators.cox.fit import GroupData
 from polars_ms.estimators.regression import findings
-from polars_ms.estimators.regression.table import Errors
+from polars_ms.estimators.regression.table import WaldErrors
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints
 from polars_ms.kernels.cox.fitting.linked import LinkedFit
 from polars_ms.kernels.cox.fitting.thin_terms import backing
@@ -71,7 +71,7 @@ class Estimates(NamedTuple):
             outlying[places] = own.outlying
             for kind, flags in own.flagged.items():
                 flagged.setdefault(kind, np.zeros(layout.size, bool))[places] = flags
-        errors = Errors.of(variance, support, allow_for_thin=allowed)
+        errors = WaldErrors.of(variance, support, allow_for_thin=allowed)
         notes = [note for own in sets for note in own.notes]
         notes += findings.outlier_notes(sorted({t.name for _, t, k in layout.rows if outlying[k]}))
         for kind, flags in flagged.items():

@@ -46,7 +46,7 @@ _MATERIAL_MOVE = 0.05  # Of a chance, across a gap.
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class StatusColumns:
     tree: StateTree
     time: Column
     status: Column
@@ -72,7 +72,7 @@ class _Inspections:
 
 
 def occupation(
-    frame: pl.LazyFrame, states: Sequence[str] | None, design: Design, options: Options
+    frame: pl.LazyFrame, states: Sequence[str] | None, design: StatusColumns, options: Options
 ) -> pl.LazyFrame:
     names = design.tree.names
     codes = [design.tree.code(name, "state") for name in states or names]
@@ -83,7 +83,7 @@ def occupation(
 
 
 def entry_probability(
-    frame: pl.LazyFrame, entry: Entry, design: Design, options: Options
+    frame: pl.LazyFrame, entry: Entry, design: StatusColumns, options: Options
 ) -> pl.LazyFrame:
     tree, names = Tree(np.array(design.tree.parent)), design.tree.names
     if entry.given is not None and len(entry.given) > 1:
@@ -111,7 +111,7 @@ def _plan(
     frame: pl.LazyFrame,
     question: _StatusQuestion,
     labels: pl.DataFrame,
-    design: Design,
+    design: StatusColumns,
     options: Options,
 ) -> pl.LazyFrame:
     roles, how = find_roles(frame, options), options.inference

@@ -16,7 +16,7 @@ _VERY_THIN = 5
 _MATERIAL = 1.15  # A factor on the width of an interval.
 
 
-class Errors(NamedTuple):
+class WaldErrors(NamedTuple):
     """Of some coefficients."""
 
     variance: Floats
@@ -24,7 +24,7 @@ class Errors(NamedTuple):
     doubtful: Bools  # These need `findings.thin_notes`.
 
     @classmethod
-    def of(cls, variance: Floats, backing: Backing, *, allow_for_thin: bool) -> "Errors":
+    def of(cls, variance: Floats, backing: Backing, *, allow_for_thin: bool) -> "WaldErrors":
         raised = np.maximum(variance, backing.floor)
         if allow_for_thin:
             return cls(raised, backing.degrees, backing.degrees < _VERY_THIN)

@@ -47,7 +47,7 @@ _FEW_EXITS_LOST = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Formula:
+class AdditiveFormula:
     visits: Visits
     covariates: Columns
     to: Sequence[str] | None
@@ -69,14 +69,16 @@ class _Data:
     notes: Sequence[Note] = ()
 
 
-def regression(frame: pl.LazyFrame, formula: Formula, options: Options) -> pl.LazyFrame:
+def regression(frame: pl.LazyFrame, formula: AdditiveFormula, options: Options) -> pl.LazyFrame:
     columns = curve_columns(options.inference, "state", "term", rank_lost_at=FLOAT)
     return _plan(
         frame, formula, replace(options, inference=resolve(options)), columns, _coefficients
     )
 
 
-def regression_test(frame: pl.LazyFrame, formula: Formula, options: Options) -> pl.LazyFrame:
+def regression_test(
+    frame: pl.LazyFrame, formula: AdditiveFormula, options: Options
+) -> pl.LazyFrame:
     if options.inference.variance is None:
         raise ValueError("A test needs a variance. Leave out variance=None.")
     columns = {"state": TEXT, "term": TEXT, "statistic": FLOAT, "p_value": FLOAT}
@@ -85,7 +87,7 @@ def regression_test(frame: pl.LazyFrame, formula: Formula, options: Options) -> 
 
 def _plan(
     frame: pl.LazyFrame,
-    formula: Formula,
+    formula: AdditiveFormula,
     options: Options,
     columns: Schema,
     work: Callable[[_Data, Inference, Runner], Result],

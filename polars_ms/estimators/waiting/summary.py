@@ -46,13 +46,13 @@ _FEWEST_VISITS = 5
 
 
 @dataclass(frozen=True)
-class Request:
+class SummaryRequest:
     probabilities: tuple[float, ...]
     tau: float | None
 
 
 def waiting_summary(
-    frame: pl.LazyFrame, visits: Visits, request: Request, options: Options
+    frame: pl.LazyFrame, visits: Visits, request: SummaryRequest, options: Options
 ) -> pl.LazyFrame:
     how = resolve(options)
     statistics = [*(f"q{probability}" for probability in request.probabilities), "restricted_mean"]
@@ -78,7 +78,7 @@ def waiting_summary(
 class _Summary:
     """As a statistic: one stage's quantiles, then its restricted mean."""
 
-    def __init__(self, weighting: Weighting, curve_set: CurveSet, request: Request) -> None:
+    def __init__(self, weighting: Weighting, curve_set: CurveSet, request: SummaryRequest) -> None:
         cdf, end = curve_set.curves, float(curve_set.end[0])
         assert isinstance(cdf, SmoothCurves)
         counts = curve_set.weighted_counts or curve_set.counts
@@ -138,7 +138,7 @@ def _from_draws(draws: Floats, level: float) -> Floats:
 
 
 def _summarise(
-    request: Request,
+    request: SummaryRequest,
     stages: Sequence[Stage],
     sample: Sample,
     how: Inference,

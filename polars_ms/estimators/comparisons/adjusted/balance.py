@@ -7,7 +7,7 @@ from polars_ms.engine.columns import FLOAT
 from polars_ms.engine.plan import estimate
 from polars_ms.engine.study import Study
 from polars_ms.errors import Note, listed
-from polars_ms.estimators.comparisons.adjusted.cohort import Baseline, Cohort
+from polars_ms.estimators.comparisons.adjusted.cohort import Cohort, StartingPoint
 from polars_ms.estimators.comparisons.cells import Comparison
 from polars_ms.estimators.comparisons.pairs import pair_columns, pair_labels
 from polars_ms.estimators.regression.terms import Covariates
@@ -23,7 +23,7 @@ _ROUNDING = 1e-12
 def balance(
     frame: pl.LazyFrame,
     covariates: Covariates,
-    baseline: Baseline,
+    baseline: StartingPoint,
     level: object,
     roles: Roles,
     options: Options,

@@ -32,7 +32,7 @@ def _places(stays: Stays, marks: pl.Expr) -> Ints:
 
 
 @dataclass(frozen=True)
-class Baseline:
+class StartingPoint:
     """When groups are made alike: at the start, at first entry to `states`, or at a landmark."""
 
     states: tuple[str, ...] | None

@@ -10,7 +10,7 @@ import polars.selectors as cs
 from polars_ms.engine.plan import defer
 from polars_ms.engine.study import Study
 from polars_ms.errors import DataError, Note, listed, quoted
-from polars_ms.estimators.comparisons.adjusted.cohort import Baseline, Cohort, naming
+from polars_ms.estimators.comparisons.adjusted.cohort import Cohort, StartingPoint, naming
 from polars_ms.estimators.comparisons.cells import Comparison
 from polars_ms.estimators.regression.terms import Basis, Covariates
 from polars_ms.kernels.comparisons.propensity import Propensities
@@ -103,7 +103,7 @@ def weight_column(frame: pl.LazyFrame, name: object, roles: Roles) -> str:
 def propensity_weights(
     frame: pl.LazyFrame,
     covariates: Covariates,
-    baseline: Baseline,
+    baseline: StartingPoint,
     target: object,
     name: str,
     roles: Roles,

@@ -23,7 +23,7 @@ from polars_ms.estimators.comparisons.adjusted.outcomes import (
 from polars_ms.estimators.regression import findings
 from polars_ms.estimators.regression.table import (
     COEFFICIENT,
-    Errors,
+    WaldErrors,
     coefficient_columns,
     sorted_places,
 )
@@ -163,7 +163,7 @@ def _regress(
         notes += findings.unfitted_notes(failed, n)
     lone, lone_notes = lone_clusters(histories)
     allowed = how.variance != "robust"
-    errors = Errors.of(variances, backing, allow_for_thin=allowed)
+    errors = WaldErrors.of(variances, backing, allow_for_thin=allowed)
     if how.variance is None or lone[0] or len(members) <= len(model.names):
         errors.variance[:] = np.nan
     if how.variance is not None:

@@ -17,7 +17,7 @@ from polars_ms.estimators.comparisons.incidence.exits import Exit, ExitSets, fin
 from polars_ms.estimators.regression import findings
 from polars_ms.estimators.regression.table import (
     COEFFICIENT,
-    Errors,
+    WaldErrors,
     coefficient_columns,
     sorted_places,
 )
@@ -197,7 +197,9 @@ def _regress(
             how.variance != "robust",
             kernel.backing(solution.surface.work, directions),
         )
-        variances[row], degrees[row], thin = Errors.of(variance, backing, allow_for_thin=allowed)
+        variances[row], degrees[row], thin = WaldErrors.of(
+            variance, backing, allow_for_thin=allowed
+        )
         places = {exit_name: list(compress(design.names, thin))}
         if not (lone_notes or model.outlier_notes):  # Those say it better.
             notes += findings.thin_notes(places, allowed_for=allowed)

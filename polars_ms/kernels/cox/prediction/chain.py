@@ -19,7 +19,7 @@ import numpy as np
 from polars_ms.kernels.core.arrays import Floats
 from polars_ms.kernels.cox.prediction.cells import Cells, Transform
 from polars_ms.kernels.cox.prediction.hazards import Hazards, Patients
-from polars_ms.kernels.cox.prediction.waits import Exits, Visit
+from polars_ms.kernels.cox.prediction.waits import StateExits, Visit
 
 _PRESENT = -1  # Stands for the present visit, as a source of entries.
 # Up to this many times that all patients share are read straight from the transforms.
@@ -33,7 +33,7 @@ class Chain:
     def __init__(
         self,
         hazards: Hazards,
-        exits: Mapping[int, Exits],
+        exits: Mapping[int, StateExits],
         cells: Cells,
         patients: Patients,
         integral: bool,

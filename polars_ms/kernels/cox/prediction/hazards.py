@@ -1,7 +1,7 @@
 """What predictions on both clocks share.
 
 For a patient, a transition's hazard at one of its times is the baseline's jump times the patient's
-relative risk. A `Rule` turns the hazards out of a state into chances of leaving.
+relative risk. A `ExitRule` turns the hazards out of a state into chances of leaving.
 """
 
 from abc import ABC, abstractmethod
@@ -19,7 +19,7 @@ from polars_ms.kernels.cox.prediction.baseline import Baseline
 _MAX_LOG_RISK = 300.0
 
 
-class Rule(ABC):
+class ExitRule(ABC):
     """The chance of each exit is its hazard times a factor, which depends on their `total`."""
 
     @abstractmethod
@@ -33,7 +33,7 @@ class Rule(ABC):
         """From slopes by the exits' `chances`, both (exits, ...), to those by their hazards."""
 
 
-class Capped(Rule):
+class Capped(ExitRule):
     """Breslow's jumps are chances already, and are scaled down where they add up to over 1."""
 
     def factor(self, total: Floats) -> Floats:
@@ -52,7 +52,7 @@ class Capped(Rule):
         return np.where(bound, scaled, slopes)
 
 
-class Exponential(Rule):
+class Exponential(ExitRule):
     """Rates compete through an interval, and the first exit ends it. Nobody moves twice."""
 
     def factor(self, total: Floats) -> Floats:
@@ -85,7 +85,7 @@ class Hazards:
     coefficients: Floats
     followed: Floats  # (states,) The time on the model's clock past which nothing is known.
     tolerance: float
-    rule: Rule
+    rule: ExitRule
 
     @property
     def n_states(self) -> int:

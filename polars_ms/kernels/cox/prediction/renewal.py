@@ -10,7 +10,7 @@ from polars_ms.kernels.core.arrays import Bools, Floats, Ints
 from polars_ms.kernels.cox.prediction.cells import Cells, on_lattice
 from polars_ms.kernels.cox.prediction.chain import Chain
 from polars_ms.kernels.cox.prediction.hazards import Hazards, Patients, Predictor, Slopes
-from polars_ms.kernels.cox.prediction.waits import Exits
+from polars_ms.kernels.cox.prediction.waits import StateExits
 from polars_ms.kernels.risk_sets.coarsening import find_lattice
 
 MAX_EXACT_CELLS = 2**14
@@ -30,7 +30,7 @@ def _lattice(waits: Floats, tolerance: float) -> float | None:
     return None if found is None else found.step
 
 
-def _point_lattices(exits: Sequence[Exits], tolerance: float) -> list[float]:
+def _point_lattices(exits: Sequence[StateExits], tolerance: float) -> list[float]:
     """The steps of ever finer lattices, which take in the tied waits from the likeliest on."""
     tied = [(own.wait > 0) & ((own.events > 1) | (own.masses > 10 * _HELD)) for own in exits]
     parts = [(own.wait[t], own.masses[t]) for own, t in zip(exits, tied, strict=True)]
@@ -50,7 +50,7 @@ def _point_lattices(exits: Sequence[Exits], tolerance: float) -> list[float]:
 class Renewal(Predictor):
     def __init__(self, hazards: Hazards, *, integral: bool) -> None:
         super().__init__(hazards, integral=integral)
-        self.exits = {state: Exits.of(hazards, own) for state, own in hazards.exits().items()}
+        self.exits = {state: StateExits.of(hazards, own) for state, own in hazards.exits().items()}
         waits = np.unique(np.concatenate([[0.0], *(own.wait for own in self.exits.values())]))
         self.lattice = _lattice(waits, hazards.tolerance)
         self.typical = min((own.median for own in self.exits.values()), default=np.inf)

@@ -8,11 +8,11 @@ import numpy as np
 
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, ratio
 from polars_ms.kernels.cox.prediction.cells import Cells, Transform
-from polars_ms.kernels.cox.prediction.hazards import Hazards, Rule
+from polars_ms.kernels.cox.prediction.hazards import ExitRule, Hazards
 
 
 @dataclass(frozen=True, eq=False)
-class Exits:
+class StateExits:
     """The routes out of one state, on the waits at which any of them jumps."""
 
     routes: slice
@@ -22,7 +22,7 @@ class Exits:
     places: list[Ints]  # For each route, where its own jumps lie among the waits.
     emptied: Bools  # (waits,)
     events: Ints  # (waits,) In the fit.
-    rule: Rule
+    rule: ExitRule
 
     @classmethod
     def of(cls, hazards: Hazards, routes: slice) -> Self:
@@ -59,7 +59,7 @@ class Visit:
     """Over a run of waits. Arrays are (patients, waits), after the routes where they differ."""
 
     def __init__(
-        self, exits: Exits, risks: Floats, waits: slice, passed: Floats | None = None
+        self, exits: StateExits, risks: Floats, waits: slice, passed: Floats | None = None
     ) -> None:
         """`risks` is (all routes, patients). The waits up to `passed` are known to be outlasted."""
         self.waits, self.wait, self.jumps = waits, exits.wait[waits], exits.jumps[:, waits]
