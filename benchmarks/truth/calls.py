@@ -525,6 +525,30 @@ def known_ratios(s, clock):
     return ratios(fit, true_ratios(s.design))
 
 
+def in_days(design):
+    return design.whole_days and not design.nudged
+
+
+@call("hazard_ratios", lambda d: in_days(d) and d.markov, **CLOCKS)
+@call("hazard_ratios", lambda d: in_days(d) and d.proportional, **WAITS)
+def grouped_ratios(s, clock):
+    options = s.units | on_clock(s, clock) | {"ties": "grouped"}
+    return ratios(s.stays.ms.hazard_ratios(["arm", "x", "noise"], **options), true_ratios(s.design))
+
+
+@call("hazard_ratios", lambda d: d.proportional and not d.whole_days, paired=False)
+def firth_ratios(s):
+    options = s.units | on_clock(s, "waiting") | {"penalty": "firth"}
+    return ratios(s.stays.ms.hazard_ratios(["arm", "x", "noise"], **options), true_ratios(s.design))
+
+
+@call("hazard_ratios", lambda d: d.rare or d.eventless)
+def firth_ratios_by_site(s):
+    covariates, idle = terms(s)
+    fit = s.stays.ms.hazard_ratios({icu_death(s.design): covariates}, penalty="firth")
+    return ratios(only(fit, idle), 1)
+
+
 @call("hazard_ratios", **CLOCKS, **WAITS)
 def idle_ratios(s, clock):
     covariates, idle = terms(s)
@@ -561,9 +585,21 @@ def baseline(s):
     return chances(times.join_asof(curves, on="time"), truth)
 
 
+@call("CoxModel.baseline", lambda d: d.markov and not d.nudged)
+def baseline_of_the_ill(s):
+    """The rate is constant. In whole days that takes the grouped likelihood."""
+    model = fitted(s, "calendar", ties="grouped" if s.design.whole_days else "efron")
+    curves = model.baseline(at={"x": 1}).filter(from_state="ward", to_state="ICU")
+    times = pl.DataFrame({"time": s.times}).cast(pl.Float64)
+    rate = RATES[s.design.moves][0][1] * RATIOS[0, 1] * s.design.icu_use
+    truth = times.with_columns(truth=(pl.col("time") - s.design.origin) * rate)
+    return chances(times.join_asof(curves, on="time"), truth)
+
+
 @call("CoxModel.proportionality", semi_markov)
 def proportionality(s):
-    return true_nulls(fitted(s, "waiting").proportionality().filter(term="global"))
+    model = fitted(s, "waiting", ties="grouped" if s.design.whole_days else "efron")
+    return true_nulls(model.proportionality().filter(term="global"))
 
 
 def now(s, clock):
@@ -576,6 +612,14 @@ def now(s, clock):
 @call("CoxModel.predict", semi_markov, **WAITS)
 def prediction(s, clock):
     curves = fitted(s, clock).predict(PATIENT, times=s.times, variance="model", **now(s, clock))
+    return chances(curves, s.true(count.occupation, s.times, x=1))
+
+
+@call("CoxModel.predict", lambda d: in_days(d) and d.markov, **CLOCKS)
+@call("CoxModel.predict", lambda d: in_days(d) and d.proportional, **WAITS)
+def grouped_prediction(s, clock):
+    model = fitted(s, clock, ties="grouped")
+    curves = model.predict(PATIENT, times=s.times, variance="model", **now(s, clock))
     return chances(curves, s.true(count.occupation, s.times, x=1))
 
 

@@ -17,6 +17,10 @@ def _thin_term(design):
     return design.rare is not None or design.eventless is not None
 
 
+def _ties(design):
+    return bool(design.whole_days or design.instant)
+
+
 # Words of a warning, and whether the call and design have what it asks the user to attend to.
 APT = {
     "begin early enough": lambda call, d: _ends(d),
@@ -35,8 +39,11 @@ APT = {
     "are so uneven": lambda call, d: _heavy_tail(d),
     "first stay ends as follow-up begins": lambda call, d: d.instant and d.origin,
     "is also entered again": lambda call, d: d.returns and d.origin,
-    "runs to 0 or infinity": lambda call, d: _thin_term(d) and d.eventless != "a",
-    "Fewer than 10 subjects inform": lambda call, d: _thin_term(d),
+    "runs to infinity": lambda call, d: _thin_term(d),
+    "Few subjects or clusters inform": lambda call, d: _thin_term(d),
+    "Efron's rule biases": lambda call, d: _ties(d) and "idle" not in call,
+    "Breslow's jumps do not suit": lambda call, d: _ties(d),
+    "begin a stay of length 0": lambda call, d: bool(d.instant or d.by_way_of_ward),
     "lacks full rank": lambda call, d: _thin_term(d) or d.end[0] != d.end[1],
 }
 
@@ -47,7 +54,9 @@ def is_apt(text, call, design):
 
 def excuses_a_miss(text, design):
     """Limits that may be a little narrow do not account for four errors. Those that leave out
-    large clusters are narrow without bound."""
+    large clusters are narrow without bound. Some warnings leave the other numbers standing."""
+    if any(words in text for words in ("runs to infinity", "clusters inform", "stay of length 0")):
+        return False
     return "model-based" not in text or design.units == "clusters"
 
 

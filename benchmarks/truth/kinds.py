@@ -61,7 +61,7 @@ RARE_KINDS = {
     "eventless reference": {"eventless": "a"},
 }
 EVERY_CALL = ("",)
-REGRESSIONS = ("additive test", "fine and gray", "idle ratios", "stay by site")
+REGRESSIONS = ("additive test", "fine and gray", "firth ratios by", "idle ratios", "stay by site")
 WEIGHTED_WAITS = ("weighted waits", "weighted log rank")
 # Further designs, each with the beginnings of the names of its calls.
 NAMED = {
@@ -109,6 +109,7 @@ SMALL_STUDIES = [
         ("gray from the ward", 400, "whole days", "unequal late entry"),
         ("gray from the ICU", 400, "frailty + returns"),
         ("fine and gray from the ward", 400, "proportional incidence", "level of 3"),
+        ("fine and gray from the ward", 400, "level of 1", "level of 10"),
         ("fine and gray from the ward", 400, "proportional incidence + unequal late entry"),
         ("calendar hazards", 400, "returns + zero-length stays"),
         ("occupation", 400, "frailty + censoring by state", "40 clusters", "late entry"),
@@ -127,14 +128,21 @@ SMALL_STUDIES = [
         ("arms stay alike from a landmark", 400, "confounding + censoring by covariate"),
         ("adjusted arms stay alike from a landmark", 400, "confounding + censoring by covariate"),
         ("stay regression from a landmark", 400, "censoring by covariate"),
-        ("stay by site", 400, "level of 3"),
+        ("stay by site", 400, "level of 1", "level of 3", "level of 10"),
         ("curves are alike", 400, "whole days"),
         ("weighted waits", 400, "confounding + censoring by arm"),
         ("weighted log rank", 400, "confounding + whole days"),
         ("known ratios on the waiting clock", 400, "semi-Markov + returns"),
         ("idle ratios on the calendar", 400, "level of 1", "level of 3", "level of 10"),
+        ("idle ratios on the calendar", 400, "eventless level", "eventless reference"),
+        ("idle ratios on the waiting clock", 400, "level of 10 + whole days"),
+        ("grouped ratios on the calendar", 400, "whole days", "whole days + sampling weights"),
+        ("firth ratios", 100, "plain"),
+        ("firth ratios by site", 400, "level of 3", "level of 10"),
         ("ratio within pairs", 100, "matched pairs"),
-        ("proportionality", 400, "plain", "sampling weights"),
+        ("proportionality", 400, "plain", "sampling weights", "returns", "whole days"),
+        ("grouped prediction on the calendar", 400, "whole days"),
+        ("prediction on the calendar", 400, "whole days + one exit"),
         ("prediction on the calendar", 400, "plain", "whole days"),
         ("prediction on the waiting clock", 400, "semi-Markov"),
         ("predicted stay in a year", 400, "ward empties early"),

@@ -23,6 +23,8 @@ METHODS = [name for name in dir(MultiState) if not name.startswith("_")]
 
 def public_objects():
     found = {f"ms.{name}": getattr(MultiState, name) for name in METHODS}
+    asked = (name for name in dir(polars_ms.CoxModel) if not name.startswith("_"))
+    found |= {f"CoxModel.{name}": getattr(polars_ms.CoxModel, name) for name in asked}
     for module in (polars_ms, datasets, simulate):
         found |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     return found
