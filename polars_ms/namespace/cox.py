@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias, Unpack
 
-import polars as pl
-
 from polars_ms.argument_types import Column, Columns, State, States
 from polars_ms.namespace.base import Frame, Namespace
 from polars_ms.namespace.cox_model import CoxModel, collected
@@ -12,6 +10,7 @@ from polars_ms.namespace.parameters import public
 from polars_ms.options import CensoringOptions, Option, WorkOptions
 
 if TYPE_CHECKING:
+    from polars_ms.estimators.cox.fitted import Fitted
     from polars_ms.estimators.cox.formula import Formula
 
 Move: TypeAlias = tuple[State, State]
@@ -156,12 +155,14 @@ class Cox(Namespace[Frame]):
         <CoxModel of 4 transitions on the waiting clock, from 747 subjects: 'age', 'sex'>
         """
         from polars_ms.estimators.cox.formula import Formula
-        from polars_ms.estimators.cox.model import read_fit
+        from polars_ms.estimators.cox.model import model_of
 
         formula = Formula.of(self._lazy, covariates, shared)
-        return CoxModel(read_fit(self._run_fit(formula), formula))
+        return CoxModel(model_of(self._run_fit(formula), formula))
 
-    def _run_fit(self, formula: "Formula") -> pl.DataFrame:
+    def _run_fit(self, formula: "Formula") -> "list[Fitted]":
         from polars_ms.estimators.cox.model import plan_fit
 
-        return collected(plan_fit(self._lazy, formula))
+        fits: list[Fitted] = []
+        collected(plan_fit(self._lazy, formula, fits.append))
+        return fits

@@ -20,6 +20,7 @@ from polars_ms.namespace.cox_model import CoxModel, collected
 
 if TYPE_CHECKING:
     from polars_ms.engine.partitions.query import Query
+    from polars_ms.estimators.cox.fitted import Fitted
     from polars_ms.estimators.cox.formula import Formula
 
     _Lazy = MultiState[pl.LazyFrame]
@@ -109,13 +110,15 @@ class _CoxOnPartitions(Cox[pl.LazyFrame]):
         super().__init__(pl.LazyFrame(schema=query.schema))
         self._query = query
 
-    def _run_fit(self, formula: "Formula") -> pl.DataFrame:
+    def _run_fit(self, formula: "Formula") -> "list[Fitted]":
         from polars_ms.estimators.cox.model import plan_fit
+        from polars_ms.estimators.cox.storage import decode
 
         options = formula.options
         work = {"executor": options.executor, "progress": options.progress}
         sent = replace(formula, options=replace(options, executor=None, progress=None))
-        return collected(self._query.estimate(partial(plan_fit, formula=sent), [], work))
+        files = collected(self._query.estimate(partial(plan_fit, formula=sent), [], work))
+        return [decode(content) for content in files["model"]]
 
 
 def _model(

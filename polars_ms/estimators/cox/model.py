@@ -1,6 +1,6 @@
 """The whole fit of one study: coefficients, baselines and tests."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -40,8 +40,10 @@ from polars_ms.stays.prepare import Stays
 from polars_ms.totals import branch, each, in_turn, later, total
 
 
-def plan_fit(frame: pl.LazyFrame, formula: Formula) -> pl.LazyFrame:
-    """One row, which holds the fit as its file would. So it runs wherever an estimate does."""
+def plan_fit(
+    frame: pl.LazyFrame, formula: Formula, keep: Callable[[Fitted], bytes | None] = storage.encode
+) -> pl.LazyFrame:
+    """One row, which holds what `keep` makes of the fit. So it runs wherever an estimate does."""
     if formula.roles.by:
         raise TypeError(
             "A model is one fit, so cox() takes no by=. Use strata= for a baseline in each group, "
@@ -85,21 +87,21 @@ def plan_fit(frame: pl.LazyFrame, formula: Formula) -> pl.LazyFrame:
             aged=aged.get(),
             **found,
         )
-        return pl.DataFrame({"model": [storage.encode(fit)]})
+        return pl.DataFrame({"model": [keep(fit)]}, {"model": pl.Binary()})
 
     return estimate(frame, formula.roles, {"model": pl.Binary()}, analyse)
 
 
-def read_fit(result: pl.DataFrame, formula: Formula) -> Model:
-    """From the collected plan."""
-    if result.is_empty():
+def model_of(fits: Sequence[Fitted], formula: Formula) -> Model:
+    """From what the plan has kept: one fit, or none."""
+    if not fits:
         raise DataError("There are no stays to fit a model to. Check the filters that made them.")
     expressions = {
         formula.inputs[name]: expr
         for name, expr in formula.expressions.items()
         if formula.inputs[name].source in ("computed", "replaced") and works_row_by_row(expr)
     }
-    return Model(storage.decode(result.item()), expressions)
+    return Model(fits[0], expressions)
 
 
 @dataclass(frozen=True, eq=False)

@@ -342,12 +342,13 @@ def save(fit: Fitted, path: object) -> None:
         raise FileNotFoundError(
             f"There is no folder {quoted(str(target.parent))}. Create it first."
         )
+    decode(content := encode(fit), "This model")  # Write nothing that would not open.
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
             if target.exists():
                 draft.chmod(target.stat().st_mode)
-            file.write(encode(fit))
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
