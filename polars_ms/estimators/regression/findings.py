@@ -1,6 +1,6 @@
 """What any regression says about its terms. `where` is empty, or reads like " in 'ICU'"."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from polars_ms.errors import DataError, Note, listed, quoted
 from polars_ms.inference.resampling.bootstrap import failure_notes
@@ -31,14 +31,14 @@ def _another_reference(covariates: Sequence[str]) -> str:
     if not covariates:
         return ""
     return (
-        f" The fault is with the reference level of {listed(covariates)}, and the other levels can "
-        "still be compared. Choose one of them, by putting it first in "
+        f" If it is the reference level of {listed(covariates)} that is absent or has no events, "
+        "the other levels can still be compared. Choose one of them, by putting it first in "
         f"pl.col({quoted(covariates[0])}).cast(pl.Enum([...]))."
     )
 
 
 def null_note(status: Status, places: Places, remedy: str, adrift: Sequence[str] = ()) -> Note:
-    """`adrift` are the covariates whose reference level is at fault."""
+    """`adrift` are the covariates whose reference level may be at fault."""
     text = f"The ratio is null for {in_words(places)}, as {REASONS[status]}. {remedy}."
     return Note(f"null {status.name}{next(iter(places))}", text + _another_reference(adrift))
 
@@ -51,9 +51,10 @@ def absent_notes(names: Collection[str], adrift: Sequence[str], where: str) -> l
     return [Note(f"absent level{where}", text)] if len(names) else []
 
 
-def aliased(names: Iterable[str], where: str) -> DataError:
+def aliased(names: Collection[str], where: str) -> DataError:
+    which = "The term" if len(names) == 1 else "Each of the terms"
     return DataError(
-        f"The term {listed(names)} is constant, or collinear with the terms before it{where}. "
+        f"{which} {listed(names)} is constant, or collinear with the terms before it{where}. "
         "Leave it out, or if it is a level, pool it with another."
     )
 
