@@ -539,7 +539,9 @@ def grouped_ratios(s, clock):
 @call("hazard_ratios", lambda d: d.proportional and not d.whole_days, paired=False)
 def firth_ratios(s):
     options = s.units | on_clock(s, "waiting") | {"penalty": "firth"}
-    return ratios(s.stays.ms.hazard_ratios(["arm", "x", "noise"], **options), true_ratios(s.design))
+    truth = true_ratios(s.design)
+    truth = truth.vstack(truth.with_columns(term=pl.lit("arm[B]"), truth=1.0))
+    return ratios(s.stays.ms.hazard_ratios(["arm", "x", "noise"], **options), truth)
 
 
 @call("hazard_ratios", lambda d: d.rare or d.eventless)

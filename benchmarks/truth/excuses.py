@@ -71,4 +71,5 @@ def assumption(call, design):
 
 
 def is_thin(call, design, n):
-    return design.rare is not None
+    """A rare level, or a Cox model of 100 subjects, of whom 7 die on the ward and 11 in the ICU."""
+    return design.rare is not None or (call == "firth ratios" and n <= 100)

@@ -138,6 +138,7 @@ SMALL_STUDIES = [
         ("idle ratios on the waiting clock", 400, "level of 10 + whole days"),
         ("grouped ratios on the calendar", 400, "whole days", "whole days + sampling weights"),
         ("firth ratios", 100, "plain"),
+        ("firth ratios", 1000, "plain"),
         ("firth ratios by site", 400, "level of 3", "level of 10"),
         ("ratio within pairs", 100, "matched pairs"),
         ("proportionality", 400, "plain", "sampling weights", "returns", "whole days"),

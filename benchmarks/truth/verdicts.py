@@ -69,6 +69,9 @@ def _judge_draw(cell, design, study):
     reading, said = _run(cell.call, study)
     if isinstance(reading, DataError):
         return replace(cell, verdict="refused", detail=str(reading)), False
+    nulled = " ".join(text for text in said if "The ratio is null for" in text)
+    named = pl.Series([f"'{label}'" in nulled for label in reading.table["label"]], dtype=bool)
+    reading = replace(reading, table=reading.table.filter(~(named & pl.col("estimate").is_null())))
     row = next(_worst(reading, study.n).iter_rows(named=True), {"errors": 0, "matters": False})
     errors, shown = row["errors"] if row["matters"] else 0, ""
     if row["errors"] > ERRORS_MATERIAL:
@@ -196,8 +199,10 @@ def judge_small(name, kinds, subjects, most_draws=MOST_DRAWS):
         verdict = "assumed away" if reason else "wrong" if silent else "warned"
     elif wide and is_thin(name, design, subjects):
         drawn = _draws(cell, design, range(FEWEST_DRAWS), replace(design, effect=2.0))[0]
-        power = pl.concat(drawn).group_by("label").agg(1 - pl.mean("covers"))["covers"].min()
-        verdict, detail = "cautious", f"{detail} Power {power:.0%} against twice the rates."
+        doubled = pl.concat(drawn).filter(pl.col("label").str.contains(r"arm\[B\]|site\[c\]"))
+        power = doubled.group_by("label").agg(power=1 - pl.mean("covers"))["power"]
+        detail += f" Power {power.min():.0%} to {power.max():.0%} against twice the rates."
+        verdict = "cautious"
     elif wide or (noise > RARELY and (hits / draws > least).all()):
         verdict = "wrong"
     else:
