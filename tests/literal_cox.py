@@ -1,6 +1,10 @@
 """Cox models as the formulas state them, for one covariate `x`. No code is the library's."""
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import orth
+from scipy.optimize import linprog
+from scipy.special import softmax
 
 
 def risk_sets(study, move, clock):
@@ -140,3 +144,24 @@ def as_chances(rates):
         return rate / whole * -np.expm1(-whole)
 
     return {m: {t: chance(m[0], t, rate) for t, rate in own.items()} for m, own in rates.items()}
+
+
+def limiting_coefficients(start, stop, exits, x, w):
+    """Where Breslow's likelihood is highest, with NaN for what is not finite there. A linear
+    program finds who can be pushed out of which risk set without lowering it."""
+    at_risk = (start < stop[:, None]) & (stop >= stop[:, None]) & exits[:, None]
+    i, j = np.nonzero(at_risk)
+    gaps, p = x[i] - x[j], x.shape[1]
+    bounds = [(None, None)] * p + [(0, 1)] * len(i)
+    costs, rules = np.r_[np.zeros(p), -np.ones(len(i))], sparse.hstack([-gaps, sparse.eye(len(i))])
+    out = linprog(costs, rules, np.zeros(len(i)), bounds=bounds).x[p:] > 0.5
+    at_risk[i[out], j[out]] = False
+    basis = orth(gaps[~out].T, 1e-9)
+    z, beta = x @ basis, np.zeros(basis.shape[1])
+    for _ in range(200):
+        shares = softmax(np.where(at_risk[exits], z @ beta + np.log(w), -np.inf), axis=1)
+        centred = z - (means := shares @ z)[:, None]
+        information = np.einsum("i,ij,ija,ijb->ab", w[exits], shares, centred, centred)
+        step = np.linalg.solve(information, w[exits] @ (z[exits] - means))
+        beta += step / (1 + np.abs(step).max(initial=0))
+    return np.where((basis**2).sum(axis=1) > 1 - 1e-12, basis @ beta, np.nan)

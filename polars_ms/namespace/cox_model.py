@@ -112,7 +112,8 @@ class CoxModel:
         Parameters
         ----------
         at
-            Other values for some covariates, as in `{"year": 2020, "sex": "M"}`.
+            Other values for some covariates, as in `{"year": 2020, "sex": "M"}`. They are read
+            as a row of `new` is in `predict`, so the fit's expressions are applied to them.
 
         Examples
         --------
@@ -121,7 +122,7 @@ class CoxModel:
         """
         from polars_ms.estimators.cox import tables
 
-        return tables.baseline(self._fit, at, self._level(confidence_level))
+        return tables.baseline(self._model, at, self._level(confidence_level))
 
     def proportionality(self) -> pl.DataFrame:
         """Test that ratios are constant in time, as R's `cox.zph` does.

@@ -37,6 +37,13 @@ def test_a_code_for_a_missing_value_is_named(fit, codes):
         fit(data.ms, "x")
 
 
+@pytest.mark.parametrize("name", list(REGRESSIONS)[:5])
+def test_the_zeros_of_an_interaction_are_no_outliers(name):
+    most = (ID % 3 > 0).alias("most")
+    with silent_on("lies so far"):
+        REGRESSIONS[name](DATA.ms, [most, "year", (most * pl.col("year")).alias("both")])
+
+
 @every
 def test_an_expression_that_keeps_its_columns_name_points_to_alias(fit):
     with warned(r"computed from 'x' but has that same name.*\.alias"):
@@ -122,6 +129,19 @@ def test_a_baseline_is_read_at_other_values():
     expected = moved.ms.cox(["year", "ward", "arm"]).baseline()
     found = model.baseline(at={"year": 2020, "ward": "B", "arm": True})
     close(found["estimate", "se", "lower"], expected["estimate", "se", "lower"], 1e-7)
+
+
+@quiet
+def test_a_baseline_applies_the_fits_expressions_as_a_prediction_does(tmp_path):
+    terms = [(X + 4).log(), (X * pl.col("arm")).alias("both")]
+    model, plain = DATA.ms.cox(terms), DATA.with_columns(terms).ms.cox(["x", "both"])
+    expected = plain.baseline(at={"x": np.log(6), "both": 2})["estimate"]
+    for at in ({"x": 2, "arm": True}, {"x": 2, "both": 2}):
+        close(model.baseline(at=at)["estimate"], expected, 1e-9)
+    DATA.ms.cox(["x", (X * X).alias("both")]).save(tmp_path / "a")
+    for own in (model, polars_ms.load(tmp_path / "a")):
+        with refused("'both' was an expression.*Give it a value too", ValueError):
+            own.baseline(at={"x": 2})
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """What a Cox fit says about its terms, in the words of `regression/findings.py`, and about ties."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from polars_ms.estimators.cox.formula import title
 from polars_ms.estimators.cox.layout import Layout
 from polars_ms.estimators.regression import findings
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, ratio, sum_by
-from polars_ms.kernels.cox.fitting.leavers import Leavers, is_crowded
+from polars_ms.kernels.cox.fitting.leavers import CROWD, Leavers, is_crowded
 from polars_ms.kernels.cox.fitting.linked import FEWEST_EVENTS, LinkedFit
 from polars_ms.kernels.regression.solver import Status, invert
 from polars_ms.totals import each
@@ -28,6 +29,8 @@ _REMEDIES = {
 }
 _MATERIAL_BIAS = 0.027  # In a log ratio across two standard deviations, which is 0 to 1 at most.
 _SMALL_RISK_SET = 20
+_TIED, _FREQUENT = 0.03, 0.25  # Shares of those at risk that leave at one time.
+_UNEVEN = 3  # A factor on a penalty.
 
 
 def places_of(layout: Layout, chosen: Iterable[object]) -> dict[str, list[str]]:
@@ -112,6 +115,53 @@ def has_small_strata(fit: LinkedFit) -> bool:
     return bool(pairs[0][0].grid.n_segments > 1 and shares * _SMALL_RISK_SET > events)
 
 
+def _exits_beside(fit: LinkedFit) -> Iterator[tuple[int, int, float]]:
+    """Pairs of exits from one state, and the share that leaves with a typical one of the second."""
+    for run in fit.linked.members:
+        for own, other in permutations(run, 2):
+            exits = fit.linked.transitions[other].exits
+            shares = ratio(exits.weight * (exits.count - 1), fit.null_risk_sets[other])
+            yield own, other, float(shares.sum() / max(exits.count.sum(), 1))
+
+
+def lacking_in_a_frequent_exit(fit: LinkedFit, terms: Sequence[Sequence[int]]) -> Bools:
+    """(coefficients,). How much of its last step a leaver spent depends on all its hazards.
+    `terms` has the numbers of each transition's terms."""
+    flagged = np.zeros(fit.linked.size, bool)
+    for own, other, share in _exits_beside(fit):
+        flagged[fit.linked.places[own]] |= ~np.isin(terms[own], terms[other]) & (share > _FREQUENT)
+    return flagged & fit.solution.shown
+
+
+def timed_more_finely(fit: LinkedFit) -> Bools:
+    """(coefficients,): of exits that mostly fall between the crowded times of another."""
+    flagged, transitions = np.zeros(fit.linked.size, bool), fit.linked.transitions
+    for own, other, share in _exits_beside(fit):
+        if share > _TIED:
+            exits, time = transitions[other].exits, transitions[other].grid.time
+            expected = share * fit.null_risk_sets[other] * exits.count.sum() / exits.weight.sum()
+            crowded = time[exits.count >= CROWD]
+            within = (time > crowded.min(initial=np.inf)) & (time < crowded.max(initial=-np.inf))
+            counts = transitions[own].exits.count * (within & (expected >= CROWD))
+            between = counts[exits.count == 0].sum()
+            flagged[fit.linked.places[own]] |= between > max(counts.sum() / 2, FEWEST_EVENTS)
+    return flagged & fit.solution.shown
+
+
+def penalty_scale_notes(fit: LinkedFit, *, counted: bool) -> list[Note]:
+    """A penalty does not grow with the weights. If `counted`, large ones are meant so."""
+    spread = fit.linked.transitions[0].design.spread
+    typical = spread.weight / max(spread.rows, 1)
+    if not fit.solution.shown.any() or 1 / _UNEVEN < typical < (np.inf if counted else _UNEVEN):
+        return []
+    text = (
+        f"The penalty counts a weight of 1 as one subject, and the weights average {typical:.2g}, "
+        f"so it is too {'strong' if typical < 1 else 'weak'}. Divide them by their mean, or if "
+        "they are counts, use variance='model'."
+    )
+    return [Note("penalty scale", text)]
+
+
 def set_by_penalty(fit: LinkedFit) -> Bools:
     """(coefficients,): where hardly any event was to be expected, Firth's half an event alone makes
     a large ratio, on the other side of 1 from the data."""
@@ -122,7 +172,7 @@ def set_by_penalty(fit: LinkedFit) -> Bools:
 
 
 def term_notes(layout: Layout, kind: str, flagged: Bools) -> list[Note]:
-    """For the coefficients that one of the three tests above has `flagged`."""
+    """For the coefficients that one of the tests above has `flagged`."""
     if not flagged.any():
         return []
     where = findings.in_words(places_of(layout, (flagged[place] for *_, place in layout.rows)))
@@ -131,6 +181,10 @@ def term_notes(layout: Layout, kind: str, flagged: Bools) -> list[Note]:
         "times in whole days or other steps, use ties='grouped'.",
         "grouped": f"The strata are so small that ties='grouped' exaggerates the ratio of {where}. "
         "Use ties='efron', or larger strata.",
+        "lacking": f"An exit that many take in each step lacks the term {where}. If it acts on "
+        "that exit too, this ratio is biased. Give it to both.",
+        "finer": f"Another exit seems to be timed in longer steps, which biases the ratio of "
+        f"{where}. Round all times up to the same step.",
         "firth": f"The penalty alone sets the ratio of {where}, as hardly any event was to be "
         "expected there. Do not read it as an effect. Pool rare levels.",
     }[kind]

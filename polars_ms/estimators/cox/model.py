@@ -132,7 +132,7 @@ def _solve(shared: tuple[GroupFit, Mapping[int, Transition]], members: Sequence[
     even = branch(lambda: each(partial(even_weight, data), own))
     places, fit, notes = group.solve(shared[1], members)
     result, counted = (
-        branch(partial(SetResult.of, data, places, fit, notes)),
+        branch(partial(SetResult.of, data, members, places, fit, notes)),
         data.variance == "model",
     )
     order = range(len(members))

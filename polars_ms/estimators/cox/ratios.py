@@ -49,7 +49,7 @@ def _solve(shared: tuple[GroupFit, Mapping[int, Transition]], members: Sequence[
     """Only small arrays are returned, so that a set's large ones are freed at once."""
     group, transitions = shared
     data, (places, fit, notes) = group.data, group.solve(transitions, members)
-    result = branch(partial(SetResult.of, data, places, fit, notes))
+    result = branch(partial(SetResult.of, data, members, places, fit, notes))
     covariance = fit.solution.inverse
     if data.robust:
         quick = fit.solution.well_conditioned

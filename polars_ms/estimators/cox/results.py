@@ -30,7 +30,12 @@ class SetResult(NamedTuple):
 
     @classmethod
     def of(
-        cls, data: GroupData, places: Ints, fit: LinkedFit, notes: Sequence[Note]
+        cls,
+        data: GroupData,
+        members: Sequence[int],
+        places: Ints,
+        fit: LinkedFit,
+        notes: Sequence[Note],
     ) -> "SetResult":
         solution, flagged = fit.solution, {}
         tied = branch(partial(doubts.biased_by_ties, fit)) if data.ties == "efron" else None
@@ -39,8 +44,13 @@ class SetResult(NamedTuple):
             support = backing(data.histories, fit, solution.inverse * solution.shown)
         if tied is not None:
             flagged["efron"] = tied.get()
-        if data.ties == "grouped" and doubts.has_small_strata(fit):
-            flagged["grouped"] = solution.shown
+        if data.ties == "grouped":
+            terms = [data.layout.edges[number].terms for number in members]
+            flagged["grouped"] = solution.shown & doubts.has_small_strata(fit)
+            flagged["lacking"] = doubts.lacking_in_a_frequent_exit(fit, terms)
+            flagged["finer"] = doubts.timed_more_finely(fit)
+        if data.penalty != 0:
+            notes = [*notes, *doubts.penalty_scale_notes(fit, counted=data.variance == "model")]
         if data.penalty == "firth":
             flagged["firth"] = doubts.set_by_penalty(fit)
         found = solution.coefficients, solution.status, solution.inverse.diagonal()

@@ -1,6 +1,6 @@
 """The tables that a fitted model shows of itself."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
 from numbers import Number
 
@@ -11,15 +11,14 @@ from polars_ms.engine.columns import COUNT, ESTIMATE, FLOAT, TEXT
 from polars_ms.engine.plan import conform
 from polars_ms.errors import quoted, suggestion, warn
 from polars_ms.estimators.cox import ratios
-from polars_ms.estimators.cox.fitted import Fitted
+from polars_ms.estimators.cox.fitted import Fitted, Model
 from polars_ms.estimators.cox.formula import title
 from polars_ms.estimators.cox.inputs import from_text
-from polars_ms.estimators.cox.prediction.new_rows import as_in_fit, term_values
+from polars_ms.estimators.cox.prediction.new_rows import as_in_fit, find_input, term_values
 from polars_ms.inference.intervals import around, critical_value
 from polars_ms.kernels.core.arrays import Floats, ratio
 from polars_ms.kernels.cox.prediction.baseline import Baseline
 from polars_ms.kernels.regression.solver import Status
-from polars_ms.stays.columns import Field
 
 _MOVE = {"from_state": TEXT, "to_state": TEXT}
 BASELINE = {**_MOVE, "time": FLOAT, **ESTIMATE, "at_risk": COUNT, "events": COUNT}
@@ -40,23 +39,39 @@ def hazard_ratios(fit: Fitted, level: float) -> pl.DataFrame:
     return conform(table, {}, pl.Schema(ratios.COLUMNS))
 
 
-def _terms_at(fit: Fitted, at: object) -> Floats:
-    """(terms,): 0, but for the covariates that `at` names."""
+def _row_of(at: object, known: Sequence[str]) -> pl.DataFrame:
     if not isinstance(at, Mapping):
         raise TypeError(
             f"at must map covariates to values, as in {{'year': 2020}}, not {quoted(at)}."
         )
-    terms, inputs = np.zeros(len(fit.layout.terms)), {item.name: item for item in fit.covariates}
     for name, value in at.items():
-        if name not in inputs:
-            hint = suggestion(name, list(inputs))
+        if name not in known:
+            hint = suggestion(name, known)
             raise ValueError(f"at: {quoted(name)} is not among the covariates. {hint}")
         if not isinstance(value, str | Number | date | timedelta | np.bool_):
             raise TypeError(f"at: give {quoted(name)} one value, not {quoted(value)}.")
-        frame = pl.DataFrame({"value": [value]})
-        found = as_in_fit(fit, inputs[name], Field(pl.col("value"), name, frame.dtypes[0], "at"))
-        column = frame.select(found.expr).to_series()
-        for number, values in term_values(fit, None, inputs[name], column, pl.Series([True])):
+    return pl.DataFrame({name: [value] for name, value in at.items()})
+
+
+def _terms_at(model: Model, at: object) -> Floats:
+    """(terms,): 0, but for the covariates that `at` names, or that are computed from those."""
+    fit, terms = model.fit, np.zeros(len(model.fit.layout.terms))
+    roots = {item: expr.meta.root_names() for item, expr in model.expressions.items()}
+    known = {name for item in fit.covariates for name in (item.name, *roots.get(item, ()))}
+    row = _row_of(at, sorted(known))
+    for item in fit.covariates:
+        # Without its expression, there is no telling what a covariate was computed from.
+        sources = roots.get(item, row.columns if item.source == "computed" else [])
+        if item.name not in row and not any(name in row for name in sources):
+            continue
+        if item.name not in row and not (item in roots and all(name in row for name in sources)):
+            raise ValueError(
+                f"at: {quoted(item.name)} was an expression in the fit, and these values do not "
+                "tell what it is. Give it a value too."
+            )
+        found = as_in_fit(fit, item, find_input(model, item, row.lazy(), "at"))
+        column = row.select(found.expr).to_series()
+        for number, values in term_values(fit, None, item, column, pl.Series([True])):
             terms[number] = values[0]
     return terms
 
@@ -84,9 +99,9 @@ def _without_infinite_rates(table: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def baseline(fit: Fitted, at: object, level: float) -> pl.DataFrame:
-    parts = [pl.Schema({**BASELINE, "stratum": COUNT}).to_frame()]
-    terms, remote, distorted = _terms_at(fit, {} if at is None else at), [], []
+def baseline(model: Model, at: object, level: float) -> pl.DataFrame:
+    fit, parts = model.fit, [pl.Schema({**BASELINE, "stratum": COUNT}).to_frame()]
+    terms, remote, distorted = _terms_at(model, {} if at is None else at), [], []
     for edge, own in zip(fit.layout.edges, fit.baselines, strict=True):
         places, values = list(edge.places), terms[list(edge.terms)]
         coefficients, gap = fit.estimates.coefficients[places], values - own.centre

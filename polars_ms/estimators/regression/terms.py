@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -141,8 +142,10 @@ class Design:
 
     def outlier_notes(self) -> list[Note]:
         numbers = np.flatnonzero(self.factor < 0)
-        far = Spread.of(self.values.T[numbers]).has_outlier
-        return findings.outlier_notes([self.terms[term].name for term in numbers[far]])
+        if not Spread.of(self.values.T[numbers]).has_outlier.any():
+            return []
+        far = Spread.of(self.values.T).has_outlier  # A level may account for it.
+        return findings.outlier_notes(list(compress(self.names, far)))
 
     def basis(self, where: str = "") -> Basis:
         """Refuses a term that is constant or collinear."""

@@ -9,6 +9,8 @@ from polars_ms.kernels.regression.solver import Surface, maximise, spans_of
 
 Link: TypeAlias = Literal["identity", "log"]
 
+_VANISHED = 1e-9  # Of the overall mean.
+
 
 class MeanFit(NamedTuple):
     coefficients: Floats  # (terms,)
@@ -47,6 +49,11 @@ def fit_mean(design: Floats, weight: Floats, outcome: Floats, link: Link) -> Mea
             fit.inverse / mean,
             fit.unknown,
         )
+        # Those whose mean runs to 0 drop out, or their negative values would pass to the others.
+        vanished = (spread < _VANISHED) & (unknown.size > 0)
+        if outcome[vanished].any():
+            return fit_mean(design, weight, np.where(vanished, 0, outcome), link)
+        weighted[vanished] = 0
         coefficients = fit.coefficients + np.log(mean) * (np.arange(terms) == 0)
         residuals = outcome - mean * spread
     else:

@@ -125,7 +125,8 @@ def maximise(
         )
         lengths = np.abs(unknown) * spans[:, None]
         unknown[lengths < _TRACE * np.minimum(spans[lost], lengths.max(axis=0))] = 0
-        status[unknown.any(axis=1)] = Status.RUNAWAY
+        # What a free term would drag along shows in the inverse, and so is lost already.
+        status[lost | unknown[:, ~climb.free[lost]].any(axis=1)] = Status.RUNAWAY
     if not settled:
         unknown = np.eye(len(lost))[:, wanted]
         status[status == Status.FITTED] = Status.UNSETTLED

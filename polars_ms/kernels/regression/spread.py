@@ -7,6 +7,7 @@ import numpy as np
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, ratio
 
 _FAR = 20  # Standard deviations of the other values.
+_COMMON = 0.05
 
 
 class Spread(NamedTuple):
@@ -69,11 +70,15 @@ class Spread(NamedTuple):
     @property
     def has_outlier(self) -> Bools:
         """Whether one value, however often it is repeated, lies far from the others and makes up
-        most of the spread. A term with only two values has none."""
+        most of the spread. A term with only two values has none. Nor does a common value that such
+        a term seems to mark, as an arm marks the zeros of its product with a year."""
         if self.rows == 0:
             return np.zeros(len(self.mean), bool)
         others = self.weight - self.at_ends
         gap = ratio((self.ends - self.mean) * self.weight, others)  # From the mean of the others.
         within = self.squares - gap**2 * self.at_ends * others / self.weight
         far = (within < self.squares / 2) & (gap**2 * others > _FAR**2 * within)
+        marks = self.at_ends[:, self.is_two_valued].ravel()
+        marks = marks[marks > _COMMON * self.weight]
+        far &= ~(np.abs(self.at_ends[..., None] - marks) < 1e-9 * self.weight).any(axis=-1)
         return np.asarray((far & (self.at_ends < others)).any(axis=0) & ~self.is_two_valued)

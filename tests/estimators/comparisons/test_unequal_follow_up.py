@@ -208,9 +208,9 @@ def test_so_do_waiting_times_that_are_read_that_late():
 
 def test_so_do_tests_of_the_time_in_a_state():
     ms = cohort(1000, one_group_ends_at_5).ms
-    for call in (ms.length_of_stay_test, ms.occupation_test):
+    for call, more in ((ms.length_of_stay_test, {}), (ms.occupation_test, {"n_resamples": 20})):
         with warned("who could stand for"):
-            call("ward", group="arm", tau=20, censoring=BY_GROUP, n_resamples=20)
+            call("ward", group="arm", tau=20, censoring=BY_GROUP, **more)
 
 
 def test_follow_up_need_not_end_at_one_instant_nor_in_a_common_state():

@@ -187,6 +187,27 @@ def test_covariates_are_read_on_the_row_that_ends_the_day():
     close(*(data.ms.hazard_ratios("x", **GROUPED)["estimate", "se"] for data in (split, DAYS)))
 
 
+def test_a_term_that_a_very_frequent_exit_lacks_draws_a_warning():
+    with warned("lacks the term 'x' in 'ward' > 'dead'.*Give it to both"):
+        whole_days(2000, 0, (0.5, 0.05)).ms.hazard_ratios({("ward", "dead"): "x"}, **GROUPED)
+
+
+def test_deaths_to_the_hour_beside_discharges_by_the_day_draw_a_warning():
+    earlier = (pl.col("to_state") == "dead").fill_null(False) * (pl.col("id") % 24)
+    data = whole_days(2000, 0).with_columns(stop=pl.col("stop") * 24 - earlier)
+    with warned("timed in longer steps.*'x' in 'ward' > 'dead'. Round all times"):
+        data.ms.hazard_ratios("x", **GROUPED)
+
+
+@strict
+@pytest.mark.parametrize("n", [100, 2000])
+def test_days_without_discharges_draw_no_warning(n):
+    weekend = (pl.col("to_state") == "home") & (pl.col("stop") % 7).is_in([0.0, 6.0])
+    for seed in range(5):
+        data = whole_days(n, seed, (0.15, 0.06))
+        data.with_columns(to_state=pl.when(~weekend).then("to_state")).ms.cox("x", **GROUPED)
+
+
 def test_pairs_as_strata_draw_a_warning():
     with warned("strata are so small"):
         DAYS.ms.hazard_ratios("x", strata=pl.col("id") // 2, **GROUPED)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from patients import wards
 from scipy import stats
 from scipy.optimize import minimize
-from support import ROOT, close, costly, quiet, refused, stays, strict, warned
+from support import ROOT, close, costly, quiet, refused, silent_on, stays, strict, warned
 
 R = json.loads((ROOT / "tests/reference/sparse.json").read_text())
 WARDS, WARD = wards(), pl.col("ward")
@@ -85,6 +85,26 @@ def test_the_limit_is_the_fit_stratified_on_what_runs_away(case):
     assert table["estimate"].null_count() == len(terms)
     expected = data.ms.hazard_ratios("x", strata=strata, variance="robust")
     close(table.tail(1)["estimate", "se"], expected["estimate", "se"], 1e-7)
+
+
+@quiet
+@costly(2)
+@given(st.integers(0, 10**6))
+def test_under_extreme_effects_every_ratio_shown_is_the_limit(seed):
+    rng = np.random.default_rng(seed)
+    level, z = np.arange(60) % 4, rng.permutation(60) % 2
+    x = np.column_stack([level == 1, level == 2, level == 3, rng.lognormal(size=60), z])
+    effect = rng.choice([0, 1, -8, 8], 4)[level] + rng.choice([0, -8, 8]) * z + 0.3 * x[:, 3]
+    stop = (rng.exponential(size=60) * np.exp(-effect)).argsort().argsort() + 1.0
+    start = np.floor(stop * rng.random(60) ** 4) * rng.integers(2)
+    exits, w = (rng.random(60) < 0.8) & (level != rng.integers(6)), rng.lognormal(size=60)
+    data = survival_data(stop, level=level.astype(str), x=x[:, 3], z=z, w=w, seen=exits)
+    data = spared(~pl.col("seen"), data).with_columns(start=start)
+    table = data.ms.hazard_ratios(["level", "x", "z"], weights="w", ties="breslow")
+    found, shown = table["estimate"].log().to_numpy(), table["estimate"].is_not_null().to_numpy()
+    expected = literal_cox.limiting_coefficients(start, stop, exits, x, w)
+    close(found[shown], expected[shown], 1e-4)
+    assert (shown | ~(np.abs(expected) < 0.4)).all()
 
 
 @quiet
@@ -223,6 +243,45 @@ def test_a_ratio_that_firths_penalty_alone_sets_draws_a_warning():
     )
     with pytest.warns(match=r"penalty alone sets the ratio of 'ward\[E\]'"):
         pl.concat([WARDS, brief], how="vertical_relaxed").ms.hazard_ratios("ward", penalty="firth")
+
+
+@pytest.mark.parametrize("penalty", ["firth", 1])
+def test_weights_that_change_a_penaltys_strength_draw_a_warning(penalty):
+    def fit(weight, **more):
+        return WARDS.with_columns(w=weight).ms.hazard_ratios("x", weights="w", **more)
+
+    with warned("average 0.0025, so it is too strong. Divide them by their mean"):
+        fit(1 / 400, penalty=penalty)
+    with warned("too weak"):
+        fit(50, penalty=penalty)
+    with silent_on("penalty"):
+        fit(50, penalty=penalty, variance="model")
+        fit(2, penalty=penalty)
+        fit(50)
+
+
+@quiet
+@pytest.mark.parametrize("size", [12, 50])
+def test_a_level_that_a_ridge_holds_has_about_the_models_error(size):
+    data = spared((size > ID) | (ID % 10 > 0)).with_columns(rare=size > ID)
+    auto, model, robust = (
+        data.ms.hazard_ratios("rare", penalty=1, variance=variance)["se"].item()
+        for variance in ("auto", "model", "robust")
+    )
+    close(auto, model, 1e-6)
+    assert robust < model / 2
+
+
+def test_a_level_that_spends_no_time_in_a_state_leaves_the_others_alike():
+    rng = np.random.default_rng(0)
+    times = np.r_[np.tile(rng.exponential(10, 40), 2), np.full(400, 99)]
+    ends = np.r_[np.tile(rng.uniform(0, 14, 40), 2), rng.uniform(0, 30, 400)]
+    arm = np.repeat(list("ABC"), [40, 40, 400])
+    data = survival_data(np.minimum(times, ends), arm=arm, lost=ends < times)
+    data = spared(pl.col("lost"), data)
+    with warned(r"null for 'arm\[C\]'"):
+        table = data.ms.length_of_stay_regression("out", "arm", tau=10, link="log")
+    close(table["estimate"][0], 1, 1e-9)
 
 
 def test_a_penalty_that_is_not_supported_is_refused_at_the_call():

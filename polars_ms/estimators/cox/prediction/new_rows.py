@@ -26,33 +26,36 @@ _FIXED_NUMBERS = (
 )
 
 
+def find_input(model: Model, item: Input, frame: pl.LazyFrame, argument: str) -> Field:
+    expr = model.expressions.get(item)
+    if expr is not None and (
+        item.source == "replaced"
+        or all(name in frame.collect_schema() for name in expr.meta.root_names())
+        or matching_name(frame, item.name, argument) is None
+    ):
+        return find_field(frame, expr, argument)
+    if item.source == "replaced":
+        raise DataError(
+            f"{quoted(item.name)} was computed from other rows too, so it would mean something "
+            f"else in {argument}. Fit again, with a covariate that goes row by row: "
+            f"{_FIXED_NUMBERS}."
+        )
+    if item.source == "computed" and matching_name(frame, item.name, argument) is None:
+        raise DataError(
+            f"{argument} needs the column {quoted(item.name)}, which was an expression in the fit. "
+            f"Add it with .with_columns(), and {_FIXED_NUMBERS}."
+        )
+    return find_field(frame, item.name, argument)
+
+
 def find_inputs(model: Model, frame: pl.LazyFrame, argument: str) -> dict[str, Field]:
     """The covariates and strata, by working name. Those of the history may be absent."""
     fit, schema, fields = model.fit, frame.collect_schema(), {}
     for prefix, inputs in (("x", fit.covariates), ("layer", fit.strata)):
         for place, item in enumerate(inputs):
-            expr = model.expressions.get(item)
             if item.source == "history" and item.name not in schema:
                 continue
-            if expr is not None and (
-                item.source == "replaced"
-                or all(name in schema for name in expr.meta.root_names())
-                or matching_name(frame, item.name, argument) is None
-            ):
-                found = find_field(frame, expr, argument)
-            elif item.source == "replaced":
-                raise DataError(
-                    f"{quoted(item.name)} was computed from other rows too, so it would mean "
-                    f"something else in {argument}. Fit again, with a covariate that goes row by "
-                    f"row: {_FIXED_NUMBERS}."
-                )
-            elif item.source == "computed" and matching_name(frame, item.name, argument) is None:
-                raise DataError(
-                    f"{argument} needs the column {quoted(item.name)}, which was an expression in "
-                    f"the fit. Add it with .with_columns(), and {_FIXED_NUMBERS}."
-                )
-            else:
-                found = find_field(frame, item.name, argument)
+            found = find_input(model, item, frame, argument)
             if prefix == "x":
                 found = as_in_fit(fit, item, found)
             elif found.dtype.is_nested() or found.dtype == pl.Binary:

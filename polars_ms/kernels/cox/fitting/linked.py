@@ -41,14 +41,15 @@ class Linked:
         self.transitions, self.places, self.penalty = transitions, places, penalty
         self.size = max(int(own.max(initial=-1)) for own in places) + 1
         uses: list[list[Spread]] = [[] for _ in range(self.size)]
+        self.outlying = np.zeros(self.size, bool)
         for transition, own in zip(transitions, places, strict=True):
+            self.outlying[own] |= transition.design.spread.has_outlier
             for term, place in enumerate(own):
                 uses[place].append(transition.design.spread.take(slice(term, term + 1)))
         spreads = [reduce(Spread.joined, own) for own in uses]
         self.variances = np.array([spread.variance[0] for spread in spreads])
         self.spans = np.array([spread.span[0] for spread in spreads])
         self.two_valued = np.array([spread.is_two_valued[0] for spread in spreads], bool)
-        self.outlying = np.array([any(s.has_outlier[0] for s in own) for own in uses], bool)
         self.ridge = self.variances * (0 if penalty == "firth" else penalty)
         runs = groupby(range(len(places)), lambda k: transitions[k].grid if grouped else k)
         self.members = [list(run) for _, run in runs]  # For each part, its transitions.

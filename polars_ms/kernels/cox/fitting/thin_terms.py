@@ -1,7 +1,8 @@
 """A Cox model's squares for the rule for thin terms, which `regression/sandwich.py` explains.
 
 Small strata, such as matched pairs, make every term thin: the one who leaves is a large part of the
-mean that it is compared with, so all residuals are too small.
+mean that it is compared with, so all residuals are too small. So they are where a ridge holds a
+coefficient, as for a level without events. The ridge then adds to the floor, as a prior would.
 """
 
 from functools import partial
@@ -23,6 +24,7 @@ from polars_ms.kernels.regression.sandwich import (
 from polars_ms.totals import total
 
 _LARGE_SHARE = 0.1  # Of the risk set, in the one who leaves.
+_HELD = 0.05  # Of the information, in the ridge.
 
 
 def _by_subject(subject: Ints, values: Floats) -> tuple[Ints, Floats]:
@@ -88,7 +90,10 @@ def backing(histories: Histories, fit: LinkedFit, directions: Floats) -> Backing
         return sums
 
     small = ratio(*total(shares)) > _LARGE_SHARE
-    found = find_backing(histories, directions, observed, expected, suspect=small)
+    prior = fit.linked.ridge @ np.square(directions)
+    whole = np.einsum("td,td->d", directions, fit.solution.surface.information @ directions)
+    found = find_backing(histories, directions, observed, expected, small | (prior > _HELD * whole))
+    found.floor[:] += prior * fit.weight_scale * np.isfinite(found.degrees)
     if small.any():
         by_stratum = sum(
             f.transition.grid.totals(f.score_by_slot()) @ directions[p] for f, p in pairs
