@@ -128,7 +128,7 @@ def _likelihood(fit: LinkedFit, members: Sequence[int]) -> SetLikelihood:
 def _solve(shared: tuple[GroupFit, Mapping[int, Transition]], members: Sequence[int]) -> _Solved:
     group, data, own = shared[0], shared[0].data, [shared[1][number] for number in members]
     counts = [later(partial(at_risk, transition)) for transition in own]
-    scales = branch(lambda: each(time_scale, own))
+    scales = branch(lambda: each(lambda k: time_scale(own[k], counts[k]), range(len(own))))
     even = branch(lambda: each(partial(even_weight, data), own))
     places, fit, notes = group.solve(shared[1], members)
     result, counted = (

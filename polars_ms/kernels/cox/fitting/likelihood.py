@@ -122,6 +122,7 @@ class Evaluation:
     def __init__(self, transition: Transition, coefficients: Floats) -> None:
         self.transition, self.coefficients = transition, coefficients
         self._origin = transition.origin(coefficients)
+        self._last_exposed: tuple[Floats | float, Floats] | None = None
         at_risk, leaving, log_risks = total(self._totals)
         weight, width = transition.exits.weight, len(coefficients) + 1
         happens = transition.exits.count > 0
@@ -183,8 +184,10 @@ class Evaluation:
         """S and D, (slots, width): for 1 and x, and if they are summed by time, for x x'."""
         transition, columns = self.transition, self.transition.design.columns
         if not transition.by_time:
-            movers = transition.movers if transition.ties else np.ones((len(transition.slot), 1))
-            return self._exposure.sums(columns), transition.over_exits(self.leaving_risk, movers)
+            at_risk, size = self._exposure.sums(columns), transition.grid.size
+            if transition.ties is None:
+                return at_risk, sum_by(transition.slot, self.leaving_risk[:, None], size)
+            return at_risk, transition.over_exits(self.leaving_risk, transition.movers)
         rows, movers = range(columns.shape[1]), transition.movers
         movers = np.hstack([_products(movers, row) for row in rows])
         if transition.censored:
@@ -195,10 +198,17 @@ class Evaluation:
             sums = np.hstack([self._exposure.sums(_products(columns, row)) for row in rows])
         return sums, transition.over_exits(self.leaving_risk, movers)
 
+    def _exposed(self, factor: Floats | float) -> Floats:
+        """(spells,): w r H before any relief. The information and the influence both need it."""
+        if (last := self._last_exposed) is None or last[0] is not factor:
+            self._last_exposed = last = factor, self._exposure.exposed(self.hazard * factor)
+        return last[1]
+
     def met(self, factor: Floats | float = 1.0) -> Floats:
         """(spells,): w r H."""
-        met = self._exposure.exposed(self.hazard * factor)
+        met = self._exposed(factor)
         if self.relief is not None:
+            met = met.copy()
             spared = (self.relief * factor).take(self.transition.slot)
             met[self.transition.moved] -= self.leaving_risk * spared
         return met
@@ -261,7 +271,7 @@ class Evaluation:
         if transition.censored:
             return self._influence_through_weights(own, pull, hazard)
         subjects, bounds, run = design.runs
-        adding = transition.cover.over_runs(self._exposure.exposed(hazard), bounds)
+        adding = transition.cover.over_runs(self._exposed(factor), bounds)
         influence = self._exposure.exposed_runs(pull, bounds)
         influence -= (adding @ design.columns)[:, 1:]
         whose = run.take(transition.moved), np.arange(len(own) + 1, dtype=np.int32)

@@ -17,7 +17,7 @@ from polars_ms.kernels.cox.fitting.likelihood import Transition
 from polars_ms.kernels.cox.fitting.linked import LinkedFit
 from polars_ms.kernels.regression.sandwich import Contribution, sandwich
 from polars_ms.kernels.regression.solver import Status, invert
-from polars_ms.totals import total
+from polars_ms.totals import Later, total
 
 
 def at_risk(transition: Transition) -> Floats:
@@ -27,22 +27,21 @@ def at_risk(transition: Transition) -> Floats:
     return transition.grid.sum_onward(change.astype(float))
 
 
-def time_scale(transition: Transition) -> Floats:
+def time_scale(transition: Transition, counts: Later[Floats]) -> Floats:
     """(slots,): one less the Kaplan-Meier curve of all strata together, just before each time, and
-    centred. It spreads the exits evenly."""
+    centred. It spreads the exits evenly. `counts` is the total of `at_risk`."""
     grid, spells, count = transition.grid, transition.design.spells, transition.exits.count
     times = grid.points[1]
     pooled = grid if grid.n_segments == 1 else Grid(np.zeros(len(times), np.intp), times, 1)
 
     def pooled_risk_sets() -> Floats:
-        if pooled is grid:
-            return at_risk(transition)
         lo, hi = (pooled.through(spells.segment, x) for x in (spells.enter, spells.leave))
         return pooled.sum_covering(lo, hi, np.ones(len(lo)))
 
     slot = pooled.through(grid.segment, grid.time)
     exits = sum_by(slot, count.astype(float), pooled.size)
-    survival = np.multiply.accumulate(1 - ratio(exits, total(pooled_risk_sets)))
+    sizes = counts.get() if pooled is grid else total(pooled_risk_sets)
+    survival = np.multiply.accumulate(1 - ratio(exits, sizes))
     scale = 1 - survival[np.maximum(slot - 1, 0)]
     return np.asarray(scale - scale @ count / max(count.sum(), 1))
 
