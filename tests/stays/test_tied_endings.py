@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 
+import numpy as np
 import polars as pl
 import pytest
 from splits import cut
@@ -115,3 +116,35 @@ def test_a_death_that_the_tolerance_moves_up_ties_with_the_time_out():
     with warned("moved up"):
         stays = table.ms.from_wide(**WIDE, tolerance=1, composite="ward")
     assert stays.filter(from_state="ICU", to_state="dead")["stop"].to_list() == [2.6] * 10
+
+
+@pytest.mark.parametrize("in_the_icu", [True, False])
+def test_deaths_that_tie_far_more_often_than_other_moves_are_found_in_calendar_dates(in_the_icu):
+    """Stays of two and three days, so that about a fifth of them begin and end on one date."""
+    rng, n = np.random.default_rng(0), 2000
+    left, died = rng.random(n) + rng.exponential(2, n), rng.random(n) < 0.15
+    out = left + rng.exponential(3, n) * ~(in_the_icu & died & (rng.random(n) < 0.7))
+    table = pl.DataFrame({"id": range(n), "icu_out": left // 1, "out": out // 1, "died": died})
+    with warned("'ward' ties with absorption") if in_the_icu else nullcontext():
+        assert icu_deaths(as_log(table).ms.from_events(absorbing=["dead", "home"])) == 0
+
+
+def test_times_of_two_precisions_tie_in_either_direction():
+    times = np.random.default_rng(0).exponential(3, 50)
+    table = pl.DataFrame({"id": range(50), "icu_out": times.astype("f4"), "out": times})
+    stays = table.with_columns(died=True).ms.from_wide(**WIDE, composite="ward")
+    assert icu_deaths(stays) == len(stays) == 50
+
+
+def test_priority_settles_endings_that_tie_but_for_rounding_error():
+    table = pl.DataFrame({"id": [1], "home": 0.3, "dead": 0.1 + 0.2})
+    states = {"home": "home", "dead": "dead"}
+    stays = table.ms.from_wide(initial="ICU", states=states, absorbing=[*states], priority="dead")
+    assert stays["to_state"].to_list() == ["dead"]
+
+
+def test_a_death_just_after_the_time_out_is_kept_on_the_ward_with_a_warning():
+    table = admissions(10, 20, survivors=20).with_columns(icu_out=1.99)
+    with warned("10 subjects.*'ward' comes just before absorption"):
+        assert icu_deaths(table.ms.from_wide(**WIDE, composite="ward", tolerance=0.1)) == 0
+    assert icu_deaths(table.ms.from_wide(**WIDE, composite="ward", tolerance=0.001)) == 0

@@ -73,8 +73,9 @@ def order_log(
     if not log.select((ENDS & ~IS_LAST).any()).item():
         return log
     log = log.with_columns(subject=FIRST.cum_sum(), place=_PLACE, name=state_text(STATE, dtype))
-    if endings.tolerance:
-        log = _move_up(log, clock.length(endings.tolerance) + slack(log, ["time"]))
+    rounding = slack(log, ["time"], coarse=clock.coarse)
+    if endings.tolerance or rounding:
+        log = _move_up(log, clock.length(endings.tolerance), rounding)
     ranks = {name: rank for rank, name in reversed(list(enumerate(endings.priority)))}
     # Endings that tie gather at the place of the first, or after every record if one was moved up.
     tied = pl.when(pl.col("place").max() == len(log)).then(len(log)).otherwise(pl.min("place"))
@@ -89,12 +90,15 @@ def order_log(
     return _settle_ties(log, endings).drop("subject", "place", "name")
 
 
-def _move_up(log: pl.DataFrame, tolerance: float) -> pl.DataFrame:
-    """A death that is known by its date alone seems to come before that day's records."""
+def _move_up(log: pl.DataFrame, tolerance: float, rounding: float) -> pl.DataFrame:
+    """A death that is known by its date alone seems to come before that day's records, and so may
+    one that ties with a record but for `rounding` error."""
     last = TIME.filter(~MARKER).max().over("subject")
-    near = ENDS & ~MARKER & (last - TIME <= tolerance)
+    near = ENDS & ~MARKER & (last - TIME <= tolerance + rounding)
+    if not tolerance:  # Exact ties keep the order of the rows.
+        near &= TIME < last
     text = "An absorbing event was moved up to the last record, which is within tolerance=."
-    report(log, near & (TIME < last), text, refuse=False)
+    report(log, near & (last - TIME > rounding), text, refuse=False)
     if "end" in log:  # Follow-up that reached the event still does.
         end = pl.col("end")
         log = log.with_columns(

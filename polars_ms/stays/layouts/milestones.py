@@ -15,7 +15,16 @@ from polars_ms.argument_types import State, States
 from polars_ms.errors import quoted, suggestion, warn
 from polars_ms.stays.columns import Field, find_field, is_categorical, require_states
 from polars_ms.stays.findings import report
-from polars_ms.stays.layouts.log import ENDS, FIRST, STATE, TIME, Endings, order_log, to_stays
+from polars_ms.stays.layouts.log import (
+    ENDS,
+    FIRST,
+    STATE,
+    TIED_SHARE,
+    TIME,
+    Endings,
+    order_log,
+    to_stays,
+)
 from polars_ms.stays.layouts.subjects import Subjects
 from polars_ms.stays.ordering import IS_LAST
 from polars_ms.stays.states import MAX_STATES, state_name, state_names, state_text
@@ -100,28 +109,52 @@ class Milestones:
         Some ties are real, so they must pass this `share` of an absorbing state's entries.
         """
         names = [name for name in self.transient if name not in self.composite]
-        if not names or not self.endings.absorbing:
+        if not self.endings.absorbing:
             return
-        ties = self._tied(rows, names, clock)
+        if names:
+            ties = self._tied(rows, names, clock)
+            if found := self._too_often(rows, dict(zip(names, ties, strict=True)), share):
+                wanted = [*self.composite, *found]
+                text = (
+                    f"{' or '.join(map(quoted, found))} ties with absorption, and was entered for "
+                    "no time. If its time also counts absorption, as progression-free survival or "
+                    "a time out of a unit does, give "
+                    f"composite={wanted if wanted[1:] else wanted[0]!r}."
+                )
+                report(rows, pl.any_horizontal(ties), text, refuse=False)
+        if self.composite and self.endings.tolerance:
+            self._warn_of_near_ties(rows, clock)
+
+    def _warn_of_near_ties(self, rows: pl.DataFrame, clock: Clock) -> None:
+        """One might expect the tolerance to make these ties, but they may be real, short stays."""
+        near = slack(rows, [self.column(name) for name in self.names])
+        bounds = near, clock.length(self.endings.tolerance) + near
+        gaps = {name: self.absorbed - self.entered(name) for name in self.composite}
+        brief = {name: gap.is_between(*bounds, closed="right") for name, gap in gaps.items()}
+        if found := self._too_often(rows, brief, TIED_SHARE):
+            text = (
+                f"{' or '.join(map(quoted, found))} comes just before absorption, and was kept as "
+                "a stay, since tolerance= only moves absorption later. If they are one event, give "
+                "them one time."
+            )
+            report(rows, pl.any_horizontal(brief.values()), text, refuse=False)
+
+    def _too_often(
+        self, rows: pl.DataFrame, marks: Mapping[str, pl.Expr], share: float
+    ) -> list[str]:
+        """The names that mark anyone, if together they mark over this share of some ending."""
         weight = pl.col("count").cast(pl.Float64) if "count" in rows else pl.lit(1)
 
         def count(*kinds: pl.Expr) -> tuple[float, ...]:
             return rows.select((weight * k).sum().alias(str(n)) for n, k in enumerate(kinds)).row(0)
 
         ended = [self.entered(name) == self.absorbed for name in self.endings.absorbing]
-        tied = pl.any_horizontal(ties)
-        entries, instant, of_each = total(
-            lambda: (count(*ended), count(*(tied & end for end in ended)), count(*ties))
+        marked = pl.any_horizontal(marks.values())
+        entries, among, of_each = total(
+            lambda: (count(*ended), count(*(marked & end for end in ended)), count(*marks.values()))
         )
-        if any(n > share * whole for n, whole in zip(instant, entries, strict=True)):
-            found = [name for name, n in zip(names, of_each, strict=True) if n]
-            wanted = [*self.composite, *found]
-            text = (
-                f"{' or '.join(map(quoted, found))} ties with absorption, and was entered for no "
-                "time. If its time also counts absorption, as progression-free survival or a time "
-                f"out of a unit does, give composite={wanted if wanted[1:] else wanted[0]!r}."
-            )
-            report(rows, tied, text, refuse=False)
+        often = any(n > share * whole for n, whole in zip(among, entries, strict=True))
+        return [name for name, n in zip(marks, of_each, strict=True) if n and often]
 
     def follow_up(self, rows: pl.DataFrame, watched: Sequence[str]) -> pl.Expr:
         """The end of follow-up. The `watched` events have a time whether or not they happened."""
@@ -156,14 +189,14 @@ class Milestones:
             "An event is before the origin, time 0. Correct it, or if it is an absorbing event "
             f"that is known by its date alone, give {clock.a_days_tolerance}.",
         )
-        log = self._without_composites(log) if self.composite else log
+        log = self._without_composites(log, clock) if self.composite else log
         return to_stays(self._with_routes(log) if self.paths else log, clock, origin)
 
-    def _without_composites(self, log: pl.DataFrame) -> pl.DataFrame:
+    def _without_composites(self, log: pl.DataFrame, clock: Clock) -> pl.DataFrame:
         """An event that also counts absorption did not happen, if it ties with that."""
         final = pl.when(IS_LAST).then(TIME).backward_fill()
         absorbed = pl.when(IS_LAST).then(ENDS).backward_fill()
-        tied = absorbed & (final - TIME <= slack(log, ["time"]))
+        tied = absorbed & (final - TIME <= slack(log, ["time"], coarse=clock.coarse))
         return log.filter(~(tied & STATE.is_in(list(self.composite)) & ~pl.col("opens")))
 
     def _with_routes(self, log: pl.DataFrame) -> pl.DataFrame:

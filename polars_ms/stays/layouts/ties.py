@@ -9,7 +9,7 @@ from polars_ms.totals import later, on_partitions
 
 _MANY_TIES = 5
 _MANY_EXITS = 50
-_TIMES_USUAL = 5
+_TIMES_USUAL = 5  # In the odds of a tie.
 
 
 def warn_of_ties(moves: pl.LazyFrame) -> None:
@@ -31,7 +31,9 @@ def _warn(moves: pl.DataFrame) -> None:
         .filter(pl.col("share") > TIED_SHARE, pl.col("ties") >= _MANY_TIES)
     )
     for ending, passed, entries, ties, share in endings.sort("share", "ending").reverse().rows():
-        if share > TIED_SHARE + _TIMES_USUAL * _usual_share(moves, ending, passed):
+        usual = _usual_share(moves, ending, passed)
+        plausible = _TIMES_USUAL * usual / (_TIMES_USUAL * usual + 1 - usual)
+        if share > TIED_SHARE + (1 - TIED_SHARE) * plausible:
             warn(
                 f"In {ties:,} of the {entries:,} entries to {quoted(ending)}, {listed(passed)} "
                 "ties with absorption, and was entered for no time. If those rows only say that "

@@ -49,6 +49,7 @@ class Clock:
     has_origin: bool  # The table has the column `origin`.
     origin_is_value: bool
     two_digit_years: bool
+    coarse: bool  # Some times are Float32.
 
     def length(self, amount: float) -> float:
         """An amount of the user's unit, in the table's terms."""
@@ -139,6 +140,7 @@ class TimeColumns:
             has_origin=origin is not None,
             origin_is_value=origin is not None and not origin.expr.meta.root_names(),
             two_digit_years=any(code in (date_format or "") for code in ("%y", "%D", "%x")),
+            coarse=any(column.dtype == pl.Float32 for column in ticks.columns),
         )
         if unused := self._unused(ticks.kind):
             # Without rows, text and integers that hold dates pass for numbers.

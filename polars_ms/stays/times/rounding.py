@@ -69,11 +69,12 @@ def joined_times(*parts: pl.Series) -> pl.Series:
     return pl.concat(parts).unique()
 
 
-def slack(rows: pl.DataFrame, columns: Sequence[str]) -> float:
-    """How far apart two equal times may be. Whole numbers are exact."""
+def slack(rows: pl.DataFrame, columns: Sequence[str], *, coarse: bool = False) -> float:
+    """How far apart two equal times may be. Whole numbers are exact. If `coarse`, some of the times
+    were Float32 before they were put in one column with others."""
     if all(rows.schema[name].is_integer() for name in columns):
         return 0
-    rounding = find_rounding(rows, columns)
+    rounding = find_rounding(rows, columns, coarse=coarse)
     return 0 if rounding.whole else rounding.tolerance
 
 
@@ -88,7 +89,7 @@ def _is_whole(times: pl.Series) -> bool:
     return bool(times.to_frame().lazy().select((value == value.floor()).all()).collect().item())
 
 
-def find_rounding(rows: pl.DataFrame, columns: Sequence[str]) -> Rounding:
+def find_rounding(rows: pl.DataFrame, columns: Sequence[str], *, coarse: bool = False) -> Rounding:
     """The tolerance scales with the data, so that the unit of time does not matter."""
     given = [rows[name] for name in columns]
     if all(_is_whole(column) for column in given):
@@ -100,5 +101,5 @@ def find_rounding(rows: pl.DataFrame, columns: Sequence[str]) -> Rounding:
     # A stand-in for "never", such as 1e99, must not blur the ordinary times.
     if 2 * (sizes < largest / 1000).sum() > len(sizes):
         largest = 1000 * cast(float, sizes.median())
-    coarse = any(column.dtype == pl.Float32 for column in given)
+    coarse |= any(column.dtype == pl.Float32 for column in given)
     return Rounding((_RELATIVE_FLOAT32 if coarse else _RELATIVE) * largest, whole=False)
