@@ -25,9 +25,10 @@ from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.core.arrays import Floats, Ints, number_keys, ratio, sum_by
-from polars_ms.kernels.entry.current_status import Smoothed, Tree
+from polars_ms.kernels.entry.current_status import Smoothed, Tree, is_patchy
 from polars_ms.kernels.entry.smoothing import (
     bin_times,
+    exponents,
     gaussian_weights,
     pilot_bandwidth,
     plug_in_bandwidth,
@@ -159,10 +160,11 @@ class _Estimator:
     kernel: Floats
     occupied: Ints
     position: Floats  # Of the times shown, in steps of the grid.
+    patchy: bool
 
     def __call__(self, tables: Floats) -> Floats:
         question, entry = self.question, self.question.entry
-        smoothed = Smoothed(question.tree, tables, self.kernel, self.occupied)
+        smoothed = Smoothed(question.tree, tables, self.kernel, self.occupied, patchy=self.patchy)
         if entry is None:
             curves = np.where(
                 tables.any(axis=(0, 1)), smoothed.occupation[:, question.states], np.nan
@@ -215,9 +217,10 @@ def _estimate(
     table = sum_by(cell, weight, shape[0] * shape[1]).reshape(*shape, 1)
     times = grid if how.times is None else np.array(how.times)
     position = np.interp(times, grid, np.arange(len(grid)))
-    estimator = _Estimator(
-        question, gaussian_weights(grid, grid[occupied], bandwidth), occupied, position
-    )
+    counts = np.bincount(cell, minlength=table.size).reshape(shape) * 1.0
+    patchy = is_patchy(question.tree, counts, np.exp(-exponents(grid, grid[occupied], bandwidth)))
+    kernel = gaussian_weights(grid, grid[occupied], bandwidth)
+    estimator = _Estimator(question, kernel, occupied, position, patchy)
     results = np.full((4, len(labels) * len(times)), np.nan)
     results[0], notes = estimator(table)[:, 0], []
     unit = np.arange(len(cell)) if data.cluster is None else number_keys(data.cluster)[1]
@@ -237,7 +240,7 @@ def _estimate(
     time = np.tile(times, len(labels))
     late = (time > grid[-1] * (1 + 1e-12)) & (time < np.inf)
     results[:, late | (time < max(grid[0] - bandwidth, 0))] = np.nan
-    notes += _gap_notes(estimator, table, np.bincount(bins), grid, times, bandwidth)
+    notes += _gap_notes(estimator, table, counts.sum(axis=1), grid, times, bandwidth)
     if grid[-1] - grid[0] > _WIDEST_SPAN * scale:
         text = (
             f"Inspection times run from {grid[0]:g} to {grid[-1]:g}, far beyond most of them, so "
@@ -251,7 +254,12 @@ def _estimate(
 
 
 def _gap_notes(
-    estimator: _Estimator, table: Floats, seen: Ints, grid: Floats, times: Floats, bandwidth: float
+    estimator: _Estimator,
+    table: Floats,
+    seen: Floats,
+    grid: Floats,
+    times: Floats,
+    bandwidth: float,
 ) -> list[Note]:
     """Between scheduled inspections a curve keeps the value of the nearer one, with its limits."""
     occupied, edges = estimator.occupied, grid[estimator.occupied]

@@ -12,6 +12,11 @@ import numpy as np
 
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, previous, ratio
 
+# Inspections within about a bandwidth of a time: as a share of the most at any later time, then
+# the number that is enough whatever that share, and the least that makes the later time count.
+_THIN_SHARE, _AMPLE, _FEWEST_AHEAD = 0.1, 100, 10
+_MOVED_SHARE = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Tree:
@@ -37,14 +42,22 @@ class Tree:
 class Smoothed:
     """The smoothed processes on the grid, each as a share of all subjects."""
 
-    def __init__(self, tree: Tree, table: Floats, kernel: Floats, occupied: Ints) -> None:
-        """`kernel` is (grid, bins), and `occupied` holds each bin's place in the grid."""
-        self.tree, self.table, self.kernel, self.occupied = tree, table, kernel, occupied
+    def __init__(
+        self, tree: Tree, table: Floats, kernel: Floats, occupied: Ints, *, patchy: bool
+    ) -> None:
+        """`kernel` is (grid, bins), and `occupied` holds each bin's place in the grid.
+
+        A product limit carries every step's error on. So if the inspections are `patchy`, the risk
+        sets come from the isotonic fit too, and the product reduces to those shares themselves.
+        """
+        self.tree, self.kernel, self.occupied, self.patchy = tree, kernel, occupied, patchy
         self.total = table.sum(axis=1)
         self.density = kernel @ self.total
-        self.at_risk = self.smooth(table)  # (grid, states, batch)
         reached = np.einsum("jk,mkb->mjb", tree.below.astype(float), table)
-        entered = self.smooth(_isotonic(reached, self.total) * self.total[:, None])
+        reached = _isotonic(reached, self.total) * self.total[:, None]
+        self.table = _present(tree, reached) if patchy else table
+        self.at_risk = self.smooth(self.table)  # (grid, states, batch)
+        entered = self.smooth(reached)
         self.entries = np.diff(np.maximum.accumulate(entered, axis=0), axis=0, prepend=entered[:1])
 
     def smooth(self, table: Floats) -> Floats:
@@ -57,6 +70,8 @@ class Smoothed:
     @cached_property
     def occupation(self) -> Floats:
         """(grid, states, batch): the product limit, from the shares at the first inspection."""
+        if self.patchy:
+            return self.at_risk
         n_states = len(self.tree.parent)
         inflow = np.zeros_like(self.at_risk)  # The hazard of the one move into each state.
         outflow = np.zeros_like(self.at_risk)
@@ -117,6 +132,31 @@ class Smoothed:
         for between in path[path.index(given) + 1 : -1]:
             chance = chance * self._next_step(between)[-1]
         return np.where(self.table[:, self.tree.below[given]].any(axis=(0, 1)), chance, np.nan)
+
+
+def is_patchy(tree: Tree, counts: Floats, nearness: Floats) -> bool:
+    """Whether subjects are moving in a stretch with few inspections, before one with many. `counts`
+    is (bins, states), and `nearness` (grid, bins) is the kernel with a peak of 1."""
+    near = nearness @ counts.sum(axis=1)
+    ahead = np.maximum.accumulate(near[::-1])[::-1]
+    thin = (near < np.minimum(_THIN_SHARE * ahead, _AMPLE)) & (ahead >= _FEWEST_AHEAD)
+    if not thin.any():
+        return False
+    last = np.flatnonzero(thin)[-1]
+    seen = nearness[last + np.argmax(near[last:] >= _FEWEST_AHEAD)] @ counts
+    return bool(seen[tree.parent >= 0].sum() > _MOVED_SHARE * seen.sum())
+
+
+def _present(tree: Tree, reached: Floats) -> Floats:
+    """Those in each state, from those who have reached it: both (bins, states, batch). Each state
+    was fitted alone, so its children may have to shrink to fit in it."""
+    present = reached.copy()
+    for state in np.argsort(tree.below.sum(axis=0), kind="stable"):
+        children, own = tree.children(state), present[:, state]
+        left = present[:, children].sum(axis=1)
+        present[:, children] *= ratio(np.minimum(left, own), left)[:, None]
+        present[:, state] = (own - left).clip(min=0)
+    return present
 
 
 def _isotonic(reached: Floats, total: Floats) -> Floats:

@@ -60,8 +60,13 @@ def bin_times(times: Floats, bandwidth: float) -> tuple[Floats, Ints]:
     return np.linspace(least, times.max(), size), nearest
 
 
+def exponents(grid: Floats, centres: Floats, bandwidth: float) -> Floats:
+    """(grid, centres): minus the logarithm of a Gaussian kernel whose peak is 1."""
+    return np.asarray(((grid[:, None] - centres) / bandwidth) ** 2 / 2)
+
+
 def gaussian_weights(grid: Floats, centres: Floats, bandwidth: float) -> Floats:
     """(grid, centres), up to a factor in each row. Far from all data, the nearest still count."""
-    exponent = ((grid[:, None] - centres) / bandwidth) ** 2 / 2
+    exponent = exponents(grid, centres, bandwidth)
     exponent -= exponent.min(axis=1, keepdims=True)
     return np.asarray(np.exp(-np.minimum(exponent, 200 + 10 * np.log1p(exponent))))

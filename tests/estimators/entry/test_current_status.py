@@ -133,3 +133,27 @@ def test_long_before_the_first_inspection_nothing_is_known():
 def test_a_far_inspection_time_draws_a_warning():
     with pytest.warns(EstimateWarning, match="to 9999, far beyond"):
         entry(pl.concat([SEEN, SEEN.head(1).with_columns(time=9999.0)]), variance=None)
+
+
+SCHEDULES = {
+    "near a schedule": lambda rng, n: rng.choice([6, 12, 24], n) + rng.normal(0, 0.5, n),
+    "with strays": lambda rng, n: np.where(
+        rng.random(n) < 0.97, rng.choice([6, 24], n), rng.uniform(6, 24, n)
+    ),
+    "after a long gap": lambda rng, n: rng.choice([1.0, 2.0, 24.0], n),
+    "few at first": lambda rng, n: rng.normal(24, 3, n),
+}
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES.values(), ids=SCHEDULES)
+def test_a_stretch_with_few_inspections_does_not_spoil_later_times(schedule):
+    """Two exponential waits of mean 12, so the number of moves by day 24 is Poisson's."""
+    rng, n = np.random.default_rng(0), 20_000
+    time = schedule(rng, n)
+    seen = pl.DataFrame({"time": time, "state": rng.poisson(time / 12).clip(max=2)})
+    options, none = {"tree": {0: [1], 1: [2]}, "times": 24, "variance": None}, math.exp(-2)
+    found = seen.ms.current_status_occupation(**options)["estimate"]
+    close(found, [none, 2 * none, 1 - 3 * none], 0.025)
+    for method in ("ple", "fre"):
+        found = seen.ms.current_status_entry_probability(2, method=method, **options)["estimate"]
+        close(found, [1 - 3 * none], 0.025)
