@@ -413,6 +413,13 @@ def stay_regression(s, given):
     return lengths(fit, s.true(count.stay_terms, "ICU", start["s"], s.tau, given))
 
 
+@call("length_of_stay_regression", lambda d: d.censoring == "x", paired=False)
+def stay_regression_with_a_cap(s):
+    options = s.calendar | {"censoring": Censoring(strata="x", max_weight=1.5), "tau": s.tau}
+    fit = s.stays.ms.length_of_stay_regression("ICU", ["arm", "x"], **options)
+    return lengths(fit, s.true(count.stay_terms, "ICU", 0, s.tau, None))
+
+
 @call("length_of_stay_regression", paired=False)
 def stay_ratios(s):
     options = {"link": "log", "s": s.design.origin} | s.calendar

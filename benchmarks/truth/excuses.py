@@ -28,6 +28,7 @@ APT = {
     "end of follow-up": lambda call, d: _ends(d),
     "past the longest wait": lambda call, d: _ends(d),
     "who could stand for": lambda call, d: _ends(d),
+    "capped weights": lambda call, d: "with a cap" in call,
     "came into view after": lambda call, d: d.enters_late,
     "Some subjects enter late": lambda call, d: d.enters_late,
     "baseline's part is model-based": lambda call, d: bool(

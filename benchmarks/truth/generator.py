@@ -58,6 +58,7 @@ class Design(World):
     weighted: bool = False  # Only a third of those who never reach the ICU are sampled.
     units: str | None = None  # Who shares a frailty: "clusters" or "pairs".
     rare: int | None = None  # How many subjects site c has.
+    scheduled: bool = False  # Most single inspections are near days 1, 3 and 10.
 
     @property
     def world(self):
@@ -229,7 +230,11 @@ def stays(design, n, rng):
 def inspections(design, n, rng):
     """Each subject's state at one random time. A way out of the ICU has a name of its own."""
     rows = _first(_enough_histories(design, n, rng), n)
-    time = pl.Series(rng.uniform(0, 20, rows["id"].max() + 1))[rows["id"]]
+    time = rng.uniform(0, 20, size := rows["id"].max() + 1)
+    if design.scheduled:
+        due = rng.choice([1, 3, 10], size) + rng.normal(0, 0.1, size)
+        time = np.where(rng.random(size) < 0.97, due, time)
+    time = pl.Series(time)[rows["id"]]
     final = pl.when(pl.col("from_state") == "ICU").then(pl.col("to_state") + " from ICU")
     state = pl.when(pl.col("stop") > pl.col("time")).then("from_state")
     rows = rows.with_columns(time=time).filter(pl.col("start") <= pl.col("time"))

@@ -52,6 +52,7 @@ RARE_KINDS = {
     "each followed briefly": {"longest": 6.0},
     "follow-up ends late": {"end": (16, 16)},
     "rare state": {"icu_use": 0.01},
+    "scheduled inspections": {"scheduled": True},
     "x drives entry and wait": {"moves": "one exit", "icu_ratio": 0.1},
     "arm speeds entry": {"arm_entry_ratio": 2.5},
     "level of 1": {"rare": 1},
@@ -78,6 +79,8 @@ NAMED = {
     ("age scale", "each followed briefly"): EVERY_CALL,
     ("frailty", "returns", "censoring by arm"): EVERY_CALL,
     ("follow-up ends late",): ("described", "median", "wait in", "exit"),
+    ("scheduled inspections",): ("inspected",),
+    ("scheduled inspections", "sampling weights"): ("inspected",),
     ("rare state",): ("stay from", "arms stay alike from"),
     **{("confounding", "late visits differ", kind): WEIGHTED_WAITS for kind in (
         "censoring by arm", "censoring by state", "censoring by covariate", "whole days"
@@ -123,7 +126,7 @@ SMALL_STUDIES = [
         ("extra stay", 400, "plain"),
         ("markov test", 400, "returns"),
         ("entry by ratio", 400, "whole days"),
-        ("inspected occupation", 400, "plain"),
+        ("inspected occupation", 400, "plain", "scheduled inspections"),
         ("arms stay alike from the start", 400, "confounding", "matched pairs"),
         ("arms stay alike from a landmark", 400, "confounding + censoring by covariate"),
         ("adjusted arms stay alike from a landmark", 400, "confounding + censoring by covariate"),

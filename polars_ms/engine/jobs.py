@@ -55,8 +55,10 @@ class Groups:
             more = f", and likewise for {counted(others, 'other group')}" if others else ""
             warn(f"{alike[0].text}{where}{more}{'.' if where else ''}")
 
-    def run(self, jobs: Sequence[Job], options: Options, *, resamples: bool) -> list[Arrays]:
-        """Run the jobs, issue their notes, and return their rows."""
+    def run(
+        self, jobs: Sequence[Job], options: Options, *, resamples: bool, notes: Sequence[Note] = ()
+    ) -> list[Arrays]:
+        """Run the jobs, issue their notes after those given, and return their rows."""
         runner = Workers(options.executor, options.progress)
         alone = [
             job
@@ -69,7 +71,7 @@ class Groups:
         outcomes = each(partial(_run, runner), alone)
         if shared:
             outcomes += runner.map(_run, None, shared, label="Groups", long=long)
-        parts, notes = [], []
+        parts, notes = [], list(notes)
         for job, outcome in sorted(
             zip(alone + shared, outcomes, strict=True), key=lambda p: p[0].group
         ):

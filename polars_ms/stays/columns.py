@@ -167,6 +167,13 @@ class Roles:
         return {**self.censoring_strata, **self.censoring_covariates, **self.covariates}
 
     @property
+    def adjusts_for_censoring(self) -> bool:
+        """Whether a model is told all that the censoring model's strata and covariates tell."""
+        known = {item.name for item in {**self.shown, **self.covariates}.values()}
+        censoring = {**self.censoring_strata, **self.censoring_covariates}
+        return all(item.name in known for item in censoring.values())
+
+    @property
     def all_weights(self) -> dict[str, Field]:
         both = {"weight": self.weights, "censoring_weight": self.censoring_weights}
         return {name: item for name, item in both.items() if item is not None}

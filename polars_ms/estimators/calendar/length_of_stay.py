@@ -120,6 +120,7 @@ class Areas:
             partial(extreme_weight_notes, weights, self.sums.curves[0].risk_sums[0], tau)
         )
         late = branch(partial(late_entry_notes, self.sample, self.graph.names, tau))
+        lost = branch(partial(shortfall_notes, weights, tau))
         each(lambda item: item.values(weights), self.sums.curves)
         finished = np.all([item.finished(weights) for item in self.sums.curves], axis=0)
         short = np.isfinite(end) & (end < tau - weights.histories.tolerance) & ~finished
@@ -145,7 +146,7 @@ class Areas:
                 np.isfinite(end) & (origin > s + weights.histories.tolerance)
             )
         ]
-        return weights, notes + weights.notes() + extremes.get() + late.get()
+        return weights, notes + weights.notes() + extremes.get() + late.get() + lost.get()
 
 
 def length_of_stay(
@@ -183,7 +184,6 @@ def _lengths(
 ) -> Result:
     areas, n = Areas(horizon, graph, sample), rule.resamples(how)
     weights, notes = areas.observed(1 + n)
-    short = branch(partial(shortfall_notes, weights, horizon.tau))
     estimates = areas.sums.values(weights)[:, :, 0]
     se: Floats = np.full_like(estimates, np.nan)
     sizes = counted.get()
@@ -210,7 +210,6 @@ def _lengths(
         lone, lone_notes = lone_clusters(sample.histories)
         table[1:, lone] = np.nan
         notes += lone_notes
-    notes += short.get()
     utilities = (0.0, *(horizon.utilities or (1.0,)))
     low, high = min(utilities) * horizon.span, max(utilities) * horizon.span
     table[2:] = table[2:].clip(low, high)

@@ -15,6 +15,7 @@ from polars_ms.estimators.calendar.short_follow_up import short_kind_notes
 from polars_ms.inference.influence import influence_at, require_affordable, size_of
 from polars_ms.inference.results import Result
 from polars_ms.inference.tasks import Runner
+from polars_ms.kernels.censoring.shortfall import shortfall_notes
 from polars_ms.kernels.core.arrays import Floats, ratio, sum_by
 from polars_ms.kernels.core.histories import Histories
 from polars_ms.kernels.curves import SmoothCurves
@@ -48,10 +49,10 @@ def pseudo_values(
             study.job(groups, work, *asked, graph, table.sample(groups))
             for groups in study.packs(together=True)
         ]
-        parts = study.groups.run(jobs, options, resamples=False)
         firsts = np.flatnonzero(stays.rows["first"].to_numpy())
         argument = "times" if horizon is None else "tau"
-        study.groups.warn(short_kind_notes(stays, firsts, {}, question, times[-1], argument))
+        short = short_kind_notes(stays, firsts, {}, question, times[-1], argument)
+        parts = study.groups.run(jobs, options, resamples=False, notes=short)
         values = pl.Series(
             np.concatenate([b["pseudo"] for b in parts], axis=None), nan_to_null=True
         )
@@ -108,7 +109,7 @@ def _occupation(
     influence = np.hstack(list(influence_at(weights, curves, slots.reshape(n_groups, -1))))
     by_state = np.arange(influence.shape[1]).reshape(len(times), -1).T.ravel()
     notes = weights.notes() + extreme_weight_notes(weights, curves.risk_sums[0], times[-1])
-    notes += late_entry_notes(sample, graph.names, times[-1])
+    notes += late_entry_notes(sample, graph.names, times[-1]) + shortfall_notes(weights, times[-1])
     return _result(
         histories, estimates.reshape(n_groups, -1)[:, by_state], influence[:, by_state], notes
     )

@@ -8,9 +8,12 @@ import polars as pl
 
 from polars_ms.codes import CENSORED
 from polars_ms.engine.jobs import Groups
+from polars_ms.engine.study import Study
 from polars_ms.errors import Note
 from polars_ms.estimators.calendar.process import Question
+from polars_ms.kernels.censoring.shortfall import SHORTFALL
 from polars_ms.kernels.comparisons.short_follow_up import MOST_BANDS, FollowUp, bands
+from polars_ms.kernels.comparisons.unmodelled_censoring import Division
 from polars_ms.kernels.core.arrays import Ints
 from polars_ms.stays.columns import Field, is_categorical
 from polars_ms.stays.groups import number_groups
@@ -44,7 +47,23 @@ def _kinds(rows: pl.DataFrame, stays: Stays, terms: Mapping[str, Field]) -> Iter
         if is_categorical(item.dtype) or rows[name].n_unique() <= MOST_BANDS:
             yield _Kinds({name: item}, numbered({name: item}))
         else:
-            yield _Kinds({name: item}, bands(rows[name].cast(pl.Float64).to_numpy()), banded=True)
+            values = rows[name].cast(pl.Float64).to_numpy()
+            if not (known := np.isfinite(values)).all():
+                values = np.where(known, values, values[known].min())
+            yield _Kinds({name: item}, bands(values), banded=True)
+
+
+def first_divisions(
+    study: Study, groups: slice, terms: Mapping[str, Field], question: Question
+) -> list[Division]:
+    """For a landmark: all subjects of some groups, by each term on their first row. For those who
+    are not at the landmark it may be null."""
+    stays, (first, last) = study.stays, study.bounds[[groups.start, groups.stop]]
+    if question.given is None or not terms:
+        return []
+    rows = stays.rows[first:last].lazy().filter("first")
+    kinds = _kinds(rows.select(*{**stays.roles.varying, **terms}).collect(), stays, terms)
+    return [Division([item.name for item in own.fields.values()], own.code) for own in kinds]
 
 
 def short_kind_notes(
@@ -86,5 +105,5 @@ def short_kind_notes(
                 "others, which biases a model of pseudo-values. End the period by then, or leave "
                 "them out."
             )
-            notes[cell] = Note("kind past follow-up", text, cell)
+            notes[cell] = Note(SHORTFALL, text, cell)
     return [notes[cell] for cell in sorted(notes)]

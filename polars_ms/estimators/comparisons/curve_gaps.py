@@ -18,7 +18,6 @@ from polars_ms.inference.resampling.bootstrap import Bootstrap, failure_notes
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
-from polars_ms.kernels.censoring.shortfall import shortfall_notes
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.core.arrays import Floats, Ints, previous, rows_of, sum_by
 from polars_ms.kernels.sample import Sample
@@ -104,7 +103,6 @@ def _test(
 ) -> Result:
     areas, n, histories = Areas(horizon, graph, sample), how.quantile_resamples, sample.histories
     weights, notes = areas.observed(1 + n)
-    notes += shortfall_notes(weights, horizon.tau)
     gaps = _Gaps(areas, pairs, weights)
     statistics = np.concatenate([gaps.largest(values)[:, 0] for values in gaps.observed])
     statistics[statistics < _ROUNDING] = 0

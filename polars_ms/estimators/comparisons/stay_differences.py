@@ -26,7 +26,6 @@ from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Alternative, Inference, Interval
 from polars_ms.inference.small_samples import few_followed_notes
 from polars_ms.inference.tasks import Runner
-from polars_ms.kernels.censoring.shortfall import shortfall_notes
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.core.arrays import Floats, Ints, rows_of
 from polars_ms.kernels.sample import Sample
@@ -178,7 +177,6 @@ def _compare(
     areas = Areas(test.horizon, graph, sample)
     n = test.rule.resamples(how)
     weights, notes = areas.observed(1 + n)
-    notes += shortfall_notes(weights, test.horizon.tau)
     count = len(pairs) * areas.sums.mix[0].shape[1]
     table = np.full((len(RESULTS), count), np.nan)
     differences, observed = _AreaDifferences(areas.sums, pairs, False), areas.sums.values(weights)

@@ -18,6 +18,7 @@ from polars_ms.estimators.cox.layout import Layout, find_layout
 from polars_ms.estimators.waiting.follow_up import unseen_visit_notes
 from polars_ms.inference.influence import require_affordable
 from polars_ms.inference.tasks import Runner, checkpoint
+from polars_ms.kernels.censoring.shortfall import model_shortfall_notes
 from polars_ms.kernels.censoring.weights import CensoringModel
 from polars_ms.kernels.core.arrays import Floats, Ints
 from polars_ms.kernels.core.grid import Grid
@@ -59,6 +60,7 @@ class GroupData:
     variance: str | None
     level: float
     exact: bool
+    adjusts_for_censoring: bool
 
     @property
     def robust(self) -> bool:
@@ -153,6 +155,7 @@ class CoxStudy:
             formula.variance,
             how.level,
             how.exact,
+            formula.roles.adjusts_for_censoring,
         )
 
 
@@ -185,7 +188,8 @@ class GroupFit:
             self._require_few_products()
             require_affordable(self.weighting, 0, _TYPICAL_EVALUATIONS)
         self.weights = self.weighting.observed()
-        self.notes = self.weights.notes()
+        lost = model_shortfall_notes(self.weights, adjusted=data.adjusts_for_censoring)
+        self.notes = self.weights.notes() + lost
 
     def _require_few_products(self) -> None:
         for values in self.data.values.values():

@@ -9,6 +9,7 @@ from polars_ms.kernels.core.arrays import Floats, Ints, ratio, split_by, sum_by
 from polars_ms.kernels.core.histories import Spells
 from polars_ms.totals import add, in_turn, total
 
+SHORTFALL = "shortfall"  # The kind of note. One that names who is missing takes its place.
 _MATERIAL_SHARE = 0.05  # Of the weight that has entered a state.
 # Among the others, later on: a fifth of the moves, within these bounds. With fewer, all follow-up
 # ends about then.
@@ -43,7 +44,7 @@ def shortfall_notes(weights: Weights, until: float, *analysed: Spells) -> list[N
         cause, remedy = "the capped weights leave nobody to stand", "raise max_weight"
     return [
         Note(
-            "shortfall",
+            SHORTFALL,
             f"By time {latest[group * width + share[group].argmax()]:g}, {cause} for "
             f"{share[group].max():.0%} of those who entered a state. Their later course is taken "
             "from other kinds of subject, which biases the result if they differ. Ask for earlier "
@@ -52,6 +53,15 @@ def shortfall_notes(weights: Weights, until: float, *analysed: Spells) -> list[N
         )
         for group in np.flatnonzero(share.max(axis=1) > _MATERIAL_SHARE).tolist()
     ]
+
+
+def model_shortfall_notes(weights: Weights, *, adjusted: bool) -> list[Note]:
+    """For a model of all times. One that is `adjusted` for the kinds of subject whose follow-up
+    differs needs nobody to stand for them, but no term makes up for a cap."""
+    terms = weights.histories.censoring
+    if terms is None or (adjusted and terms.max_weight is None):
+        return []
+    return shortfall_notes(weights, np.inf)
 
 
 def _latest(pool: Ints, time: Floats, size: int) -> tuple[Floats, Ints]:

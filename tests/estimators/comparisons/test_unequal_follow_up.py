@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import literal
 import numpy as np
@@ -382,3 +383,89 @@ def test_a_model_of_waits_warns_of_a_kind_that_is_seen_only_in_early_visits_if_t
     with silent_on("too briefly"):
         fit(later_visits(1.15).ms, ["g", "entry_time"])
         fit(later_visits(1.0).ms, ["g"])
+
+
+ON_PSEUDO_VALUES = {
+    "regression": lambda ms, **options: ms.length_of_stay_regression("ward", "arm", **options),
+    "adjusted test": lambda ms, **options: ms.length_of_stay_test(
+        "ward", group="arm", adjust="z", **options
+    ),
+}
+ON_WEIGHTS = {
+    **{name: partial(call, tau=20) for name, call in ON_PSEUDO_VALUES.items()},
+    "pseudo-values": lambda ms, **options: ms.pseudo_values("ward", tau=20, **options),
+    "pseudo-values at times": lambda ms, **options: ms.pseudo_values("ward", times=20, **options),
+    "Cox": lambda ms, **options: ms.hazard_ratios("arm", **options),
+    "Fine and Gray": lambda ms, **options: ms.incidence_regression("ward", "arm", **options),
+}
+
+
+@pytest.mark.parametrize("call", ON_WEIGHTS.values(), ids=ON_WEIGHTS)
+def test_every_model_warns_of_a_cap_that_takes_weight_away(call):
+    ms = cohort(4000, lambda rng, g, z: np.where(g * (z > -0.5), 2, np.inf)).ms
+    with warned("capped weights leave nobody"):
+        call(ms, censoring=Censoring(strata="g", max_weight=1.5))
+    with silent_on("nobody"):
+        call(ms, censoring=Censoring(strata="g", max_weight=10))
+
+
+@pytest.mark.parametrize("call", ON_PSEUDO_VALUES.values(), ids=ON_PSEUDO_VALUES)
+def test_a_kind_that_is_gone_by_the_landmark_draws_a_warning(call):
+    with warned("who could stand for"):
+        call(cohort(2000, one_group_ends_at_5).ms, censoring=BY_GROUP, **LANDMARK)
+
+
+@strict
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda ms, terms: ms.hazard_ratios(terms, censoring=BY_GROUP),
+        lambda ms, terms: ms.incidence_regression("ward", terms, censoring=BY_GROUP),
+    ],
+)
+def test_a_model_needs_nobody_to_stand_for_a_kind_that_is_one_of_its_terms(fit):
+    ms = cohort(2000, one_group_ends_at_5).ms
+    with warned("who could stand for"):
+        fit(ms, "arm")
+    assert fit(ms, ["arm", "g"])["se"].min() > 0
+
+
+def helped_if_frail(lost_early):
+    """The arm shortens the stays of the frail alone, who are mostly in it."""
+    rng, n = np.random.default_rng(0), 40_000
+    frail = rng.random(n) < 0.5
+    arm = rng.random(n) < np.where(frail, 0.8, 0.2)
+    time = rng.exponential(np.where(frail, np.where(arm, 8, 30), 10))
+    stop = np.minimum(time, np.where(lost_early(frail, arm) & (rng.random(n) < 0.7), 1, np.inf))
+    rows = pl.DataFrame({"id": np.arange(n), "stop": stop, "frail": frail, "arm": arm})
+    home = pl.when(pl.Series(stop == time)).then(pl.lit("home"))
+    return rows.with_columns(from_state=pl.lit("ward"), to_state=home, start=0.0)
+
+
+@strict
+@pytest.mark.parametrize(
+    ("lost_early", "cause", "censoring"),
+    [
+        (lambda frail, arm: frail, "'frail'", Censoring(strata="frail")),
+        (lambda frail, arm: arm, "the group", "km"),
+    ],
+)
+def test_censoring_before_a_landmark_that_changes_its_case_mix_is_found(
+    lost_early, cause, censoring
+):
+    test = partial(helped_if_frail(lost_early).ms.length_of_stay_test, "ward", group="arm")
+    frail, others = 0.8 * np.exp(-5 / 8) + 0.2 * np.exp(-5 / 30), np.exp(-5 / 10)
+    truth = np.diff(mean_stays(10, np.array([30, 8])))[0] * frail / (frail + others)
+    with warned(f"Censoring before s=5 depends on {cause}"):
+        blind = test(adjust="frail", **LANDMARK)
+    assert abs(blind["estimate"][0] - truth) > 3 * blind["se"][0]
+    near(test(adjust="frail", censoring=censoring, **LANDMARK), truth)
+
+
+@strict
+@pytest.mark.parametrize("missing", [None, np.nan, np.inf])
+def test_a_covariate_may_be_unknown_for_those_who_are_not_at_the_landmark(missing):
+    data = cohort(2000, at_random)
+    sparse = data.with_columns(pl.when(pl.col("stop") > 5).then("z").otherwise(missing))
+    fits = (own.ms.length_of_stay_regression("ward", "z", **LANDMARK) for own in (data, sparse))
+    close(*(fit["estimate"] for fit in fits))

@@ -1,5 +1,6 @@
 """The doubly robust difference in length of stay."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -12,7 +13,7 @@ from polars_ms.engine.spell_table import SpellTable
 from polars_ms.engine.study import Study
 from polars_ms.errors import Note
 from polars_ms.estimators.calendar.length_of_stay import Areas
-from polars_ms.estimators.calendar.short_follow_up import short_kind_notes
+from polars_ms.estimators.calendar.short_follow_up import first_divisions, short_kind_notes
 from polars_ms.estimators.comparisons.adjusted.censoring_check import unmodelled_censoring_notes
 from polars_ms.estimators.comparisons.adjusted.cohort import Cohort, without_late_entrants
 from polars_ms.estimators.comparisons.adjusted.outcomes import (
@@ -44,6 +45,7 @@ from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.comparisons.doubly_robust import adjusted_means, variance_lost
 from polars_ms.kernels.comparisons.propensity import Propensities
+from polars_ms.kernels.comparisons.unmodelled_censoring import Division
 from polars_ms.kernels.core.arrays import Floats, Ints
 from polars_ms.kernels.core.histories import Histories
 from polars_ms.kernels.core.least_squares import standardise
@@ -68,6 +70,7 @@ class _Arms:
 
     model: Propensities
     design: Design
+    at_first: Sequence[Division]
     members: Ints
     cell: Ints  # (arms,) Among the job's groups.
     reference: int
@@ -94,7 +97,7 @@ def adjusted_test(
         spells, places, empty = spells_and_places(study, horizon)
         cohort = Cohort(study, places, covariates, strata)
         table, sizes = SpellTable(study, spells), np.bincount(cohort.cell, None, study.n_groups)
-        jobs, lacking, doubts = [], [], []
+        jobs, lacking, doubts, terms = [], [], [], {**strata, **roles.covariates}
         for group, run in enumerate(comparison.runs):
             cells, arms = comparison.cells(run), None
             pairs = [match_cells(cells, sizes[run], arm, reference) for arm in others]
@@ -109,6 +112,7 @@ def adjusted_test(
                 arms = _Arms(
                     fit.model,
                     cohort.design.take(cohort.span(run)),
+                    first_divisions(study, run, terms, horizon.question),
                     cohort.members(run),
                     cell,
                     place,
@@ -120,9 +124,8 @@ def adjusted_test(
             jobs.append(study.job(run, _compare, test, how, stays.graph, sample, arms, len(others)))
         comparison.strata.warn(lacking)
         comparison.groups.warn(doubts)
-        parts = study.groups.run(jobs, options, resamples=test.rule.resamples(how) > 0)
-        terms = {**strata, **roles.covariates}
-        study.groups.warn(short_kind_notes(stays, places, terms, horizon.question, horizon.tau))
+        short = short_kind_notes(stays, places, terms, horizon.question, horizon.tau)
+        parts = study.groups.run(jobs, options, resamples=test.rule.resamples(how) > 0, notes=short)
         labels = pair_labels(pl.Series("state", horizon.labels(stays.graph)), comparison, reference)
         return comparison.strata.table(parts, labels).rename({"arm": "group"})
 
@@ -256,7 +259,8 @@ def _results(
     def refit(finer: Outcomes, weights: Weights) -> Floats:
         return replace(differences, outcomes=finer).estimates(weights)
 
-    notes += unmodelled_censoring_notes(areas, arms.members, arms.design, refit, (table[0], robust))
+    cohort = arms.members, arms.design, arms.at_first
+    notes += unmodelled_censoring_notes(areas, *cohort, refit, (table[0], robust))
     if skewed:
         notes.append(skew_note(skewed, whole_test=True))
     if how.variance is not None:

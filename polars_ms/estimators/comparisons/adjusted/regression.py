@@ -1,5 +1,6 @@
 """Regression of the time in a state on covariates, through pseudo-values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress, product
 
@@ -12,7 +13,7 @@ from polars_ms.engine.spell_table import SpellTable
 from polars_ms.engine.study import Study
 from polars_ms.errors import quoted
 from polars_ms.estimators.calendar.length_of_stay import Areas, Horizon
-from polars_ms.estimators.calendar.short_follow_up import short_kind_notes
+from polars_ms.estimators.calendar.short_follow_up import first_divisions, short_kind_notes
 from polars_ms.estimators.comparisons.adjusted.censoring_check import unmodelled_censoring_notes
 from polars_ms.estimators.comparisons.adjusted.cohort import Cohort, without_late_entrants
 from polars_ms.estimators.comparisons.adjusted.outcomes import (
@@ -37,6 +38,7 @@ from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.comparisons.mean_regression import Link, MeanFit, fit_mean
+from polars_ms.kernels.comparisons.unmodelled_censoring import Division
 from polars_ms.kernels.core.arrays import Floats, Ints, sum_by
 from polars_ms.kernels.core.histories import Histories
 from polars_ms.kernels.regression.sandwich import (
@@ -72,11 +74,12 @@ def length_of_stay_regression(
                 table.sample(groups),
                 cohort.members(groups),
                 cohort.design.take(cohort.span(groups)),
+                first_divisions(study, groups, roles.covariates, horizon.question),
             )
             jobs.append(study.job(groups, _regress, horizon, link, stays.graph, *data, how))
-        parts = study.groups.run(jobs, options, resamples=how.variance == "bootstrap")
         period = horizon.question, horizon.tau
-        study.groups.warn(short_kind_notes(study.stays, places, roles.covariates, *period))
+        short = short_kind_notes(study.stays, places, roles.covariates, *period)
+        parts = study.groups.run(jobs, options, resamples=how.variance == "bootstrap", notes=short)
         terms = sorted([INTERCEPT, *cohort.design.names])
         labels = label_table(["state", "term"], list(product(horizon.labels(stays.graph), terms)))
         return study.groups.table(parts, labels)
@@ -116,6 +119,7 @@ def _regress(
     sample: Sample,
     members: Ints,
     design: Design,
+    at_first: Sequence[Division],
     how: Inference,
     runner: Runner,
 ) -> Result:
@@ -154,7 +158,7 @@ def _regress(
         return _Coefficients(finer, model, link).at(weights)[:, 0]
 
     found = estimates, np.sqrt(np.maximum(variances, backing.floor))
-    notes += unmodelled_censoring_notes(areas, members, design, refit, found)
+    notes += unmodelled_censoring_notes(areas, members, design, at_first, refit, found)
     if n:
         statistic = _Coefficients(outcomes, model, link)
         bootstrap = Bootstrap.of(statistic, areas.weighting, areas.size, how.seed, runner)

@@ -32,6 +32,7 @@ from polars_ms.inference.resampling.bootstrap import Bootstrap
 from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
+from polars_ms.kernels.censoring.shortfall import model_shortfall_notes
 from polars_ms.kernels.censoring.weights import Weights
 from polars_ms.kernels.comparisons.exit_rates import ExitRates
 from polars_ms.kernels.comparisons.fine_gray import FineGray, Risks
@@ -82,7 +83,8 @@ def incidence_regression(
             sample = table.sample(groups)
             if (mine := sample.spells.state == stage.state).any() or stage.expected:
                 own = design.take(table.places(groups)).take(mine)
-                jobs.append(study.job(groups, _regress, stage, exits, sample, own, how))
+                data = stage, exits, sample, own, roles.adjusts_for_censoring
+                jobs.append(study.job(groups, _regress, *data, how))
         parts = study.groups.run(jobs, options, resamples=how.variance == "bootstrap")
         return study.groups.table(parts, labels)
 
@@ -122,6 +124,7 @@ def _regress(
     exits: Sequence[Exit],
     sample: Sample,
     design: Design,
+    adjusts_for_censoring: bool,
     how: Inference,
     runner: Runner,
 ) -> Result:
@@ -144,6 +147,7 @@ def _regress(
     weights = weighting.observed()
     notes = weights.notes() + model.absent_notes + extreme_weight_notes(weights, sums)
     notes += truncation_notes(stage, sample) + model.outlier_notes
+    notes += model_shortfall_notes(weights, adjusted=adjusts_for_censoring)
     if "entry_time" not in design.names:
         notes += short_follow_up_notes(weights, stage, sample)
         notes += unseen_visit_notes(weights, spells, spells.to >= 0)
