@@ -428,11 +428,12 @@ def stay_ratios(s):
 
 
 @call("length_of_stay_regression", lambda d: d.rare is not None)
-def stay_by_site(s):
+@call("length_of_stay_regression", lambda d: d.rare, if_dead={"state": "dead", "days": 3})
+def stay_by_site(s, state="ward", days=10):
     covariates, idle = terms(s)
-    options = {"tau": s.tau, "s": s.design.origin} | s.calendar
+    options = {"tau": s.design.origin + days, "s": s.design.origin} | s.calendar
     return lengths(
-        only(s.stays.ms.length_of_stay_regression("ward", covariates, **options), idle), 0
+        only(s.stays.ms.length_of_stay_regression(state, covariates, **options), idle), 0
     )
 
 

@@ -58,6 +58,7 @@ RARE_KINDS = {
     "level of 1": {"rare": 1},
     "level of 3": {"rare": 3},
     "level of 10": {"rare": 10},
+    "level of 25": {"rare": 25},
     "eventless level": {"eventless": "c"},
     "eventless reference": {"eventless": "a"},
 }
@@ -132,6 +133,7 @@ SMALL_STUDIES = [
         ("adjusted arms stay alike from a landmark", 400, "confounding + censoring by covariate"),
         ("stay regression from a landmark", 400, "censoring by covariate"),
         ("stay by site", 400, "level of 1", "level of 3", "level of 10"),
+        ("stay by site if dead", 400, "level of 25"),
         ("curves are alike", 400, "whole days"),
         ("weighted waits", 400, "confounding + censoring by arm"),
         ("weighted log rank", 400, "confounding + whole days"),

@@ -10,7 +10,7 @@ import polars as pl
 from polars_ms.errors import DataError, listed, quoted, warn
 from polars_ms.stays.columns import Field, is_categorical
 from polars_ms.stays.labels import warn_of_labels
-from polars_ms.totals import total
+from polars_ms.totals import later, total
 
 MAX_LEVELS = 50
 MAX_TERMS = 100
@@ -68,6 +68,25 @@ def find_levels(column: pl.Series, item: Field) -> list[str] | None:
     return levels.cast(pl.String).to_list()
 
 
+def warn_of_new_reference(every: pl.Series, item: Field, levels: Sequence[str] | None) -> None:
+    """`levels` are those of the rows that a model reads, and `every` the covariate on all rows."""
+    if levels is None or len(levels) < 2:
+        return
+
+    def least() -> pl.Series:
+        return _distinct(every).drop_nulls().sort().head(1)
+
+    def say(found: pl.Series) -> None:
+        if (first := found.sort().cast(pl.String)[0]) != levels[0] and first.strip():
+            warn(
+                f"The first level of {quoted(item.name)}, {quoted(first)}, does not occur among "
+                f"those analysed, so the reference is {quoted(levels[0])}. To choose one, put it "
+                f"first in pl.col({quoted(item.name)}).cast(pl.Enum([...]))."
+            )
+
+    later(least, lambda *parts: pl.concat(parts)).then(say)
+
+
 def terms_of(item: Field, levels: Sequence[str] | None, *, whole: bool = False) -> list[Term]:
     """Levels are coded against the first, unless the covariate is wanted `whole`."""
     if levels is None:
@@ -92,11 +111,13 @@ def find_terms(
     *,
     full_first: bool = False,
     every_level: bool = False,
+    all_rows: pl.DataFrame | None = None,
 ) -> list[tuple[str, Term]]:
     """Each term, after the working name of its column.
 
     With `full_first`, the first categorical covariate keeps all its levels, as it must in a model
-    without an intercept. With `every_level`, so do all that have over two.
+    without an intercept. With `every_level`, so do all that have over two. If the terms will be
+    shown, `all_rows` are those that the `rows` were chosen from.
     """
     terms = []
     for name, item in covariates.items():
@@ -104,6 +125,8 @@ def find_terms(
         whole = full_first or (every_level and len(levels or ()) > 2)
         terms += [(name, term) for term in terms_of(item, levels, whole=whole)]
         full_first &= levels is None
+        if all_rows is not None and name in all_rows and not whole:
+            warn_of_new_reference(all_rows[name], item, levels)
     require_few_terms(len(terms))
     return terms
 

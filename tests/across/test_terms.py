@@ -1,5 +1,6 @@
 """Every regression reads its covariates in one way, and says the same things about them."""
 
+from contextlib import nullcontext
 from datetime import date, datetime, timedelta
 
 import numpy as np
@@ -7,6 +8,7 @@ import polars as pl
 import pytest
 from patients import wards
 from polars import selectors as cs
+from splits import cut
 from support import close, quiet, refused, silent_on, stays, strict, warned
 
 import polars_ms
@@ -201,3 +203,50 @@ def test_copies_within_a_cluster_leave_the_robust_test_of_proportionality_alone(
     )
     with warned("p-values are too small.*variance='auto'"):
         twice.ms.cox("x", variance="robust", **options).proportionality()
+
+
+@strict
+@pytest.mark.parametrize("small_arm_only", [True, False])
+def test_few_moves_that_collapse_draw_a_warning_if_they_go_with_a_term(small_arm_only):
+    """One in twenty of all admissions ends the same day."""
+    small = ID % 10 == 0
+    first = pl.DataFrame(
+        {"id": range(2000), "from_state": "home", "to_state": "ward", "start": 0.0}
+    )
+    first = first.with_columns(small=small, stop=1.0 + ID // 20)
+    brief = (ID % 20 == 0) if small_arm_only else (ID // 20 % 20 == 0)
+    second = first.with_columns(
+        from_state=pl.lit("ward"),
+        to_state=pl.lit("out"),
+        start="stop",
+        stop=pl.col("stop") + ~brief,
+    )
+    data = pl.concat([first, second])
+    for source in (data.lazy().ms, polars_ms.partitioned(cut(data))):
+        with warned("100 of 2,000 from 'home' to 'ward'") if small_arm_only else nullcontext():
+            found = source.hazard_ratios({("home", "ward"): "small"}).collect()
+        close(found["estimate"], 0.5 if small_arm_only else 1, 0.03)
+
+
+LATER_STATE = {
+    "Cox": lambda ms, site: ms.hazard_ratios({("ICU", "dead"): site}),
+    "Fine and Gray": lambda ms, site: ms.incidence_regression("ICU", site),
+    "additive": lambda ms, site: ms.waiting_time_regression("ICU", site, times=2),
+    "pseudo-values": lambda ms, site: ms.length_of_stay_regression(
+        "ICU", site, given="ICU", s=1, tau=3
+    ),
+}
+
+
+@strict
+@pytest.mark.parametrize("fit", LATER_STATE.values(), ids=LATER_STATE)
+def test_a_first_level_that_never_reaches_the_state_is_replaced_with_a_warning(fit):
+    site = pl.col("site")
+    table = pl.DataFrame({"id": range(300), "site": list("ABC") * 100})
+    table = table.with_columns(ICU=pl.when(site != "A").then(1), dead=2 + ID // 3 / 20)
+    ms = table.ms.from_wide(
+        initial="ward", states={"ICU": "ICU", "dead": "dead"}, absorbing="dead"
+    ).ms
+    with warned("first level of 'site', 'A', does not occur.*reference is 'B'"):
+        assert "site[C]" in fit(ms, site)["term"]
+    assert "site[B]" in fit(ms, site.cast(pl.Enum(list("CBA"))))["term"]

@@ -53,7 +53,7 @@ def test_a_hazard_that_rests_on_one_subject_has_no_limits():
 
 
 def test_only_the_coefficient_without_spread_loses_its_limits():
-    data = stays(*[(k, "a", "d", 0, 2 + k * (k % 2)) for k in range(40)], g=[0, 1] * 20)
+    data = stays(*[(k, "a", "d", 0, 2 + k % 40 * (k % 2)) for k in range(80)], g=[0, 1] * 40)
     with warned("has an error of 0"):
         table = data.ms.length_of_stay_regression("a", "g", tau=50)
     assert dict(table.select("term", pl.col("lower").is_null()).rows()) == {

@@ -11,25 +11,25 @@ from polars_ms.estimators.cox.formula import title
 from polars_ms.estimators.cox.layout import Layout
 from polars_ms.estimators.regression import findings
 from polars_ms.kernels.core.arrays import Bools, Floats, Ints, ratio, sum_by
-from polars_ms.kernels.cox.fitting.leavers import CROWD, Leavers, is_crowded
+from polars_ms.kernels.cox.fitting.leavers import Leavers, is_crowded
 from polars_ms.kernels.cox.fitting.linked import FEWEST_EVENTS, LinkedFit
 from polars_ms.kernels.regression.solver import Status, invert
 from polars_ms.totals import each
 
 _ALIASED = (Status.CONSTANT, Status.COLLINEAR)
 _OWN_COVARIATES = f"{findings.POOL}, or give each transition its own covariates"
-_PENALISE = f"{findings.POOL}, or use penalty='firth'"
 _REMEDIES = {
     Status.FEW_EVENTS: f"It takes {FEWEST_EVENTS}, and more than there are terms. Give it fewer "
     "covariates, or use shared= or penalty=",
     Status.CONSTANT: _OWN_COVARIATES,
     Status.COLLINEAR: _OWN_COVARIATES,
-    Status.RUNAWAY: _PENALISE,
-    Status.UNSETTLED: "Leave that term out, or use penalty='firth'",
+    Status.RUNAWAY: f"{findings.POOL}, or use {{firth}}",
+    Status.UNSETTLED: "Leave that term out, or use {firth}",
 }
 _MATERIAL_BIAS = 0.027  # In a log ratio across two standard deviations, which is 0 to 1 at most.
 _SMALL_RISK_SET = 20
 _TIED, _FREQUENT = 0.03, 0.25  # Shares of those at risk that leave at one time.
+_CROWD = 5  # Leavers at a time, which is then hardly a tie by chance.
 _UNEVEN = 3  # A factor on a penalty.
 
 
@@ -75,16 +75,17 @@ def _adrift(layout: Layout, null: Bools) -> list[str]:
     return sorted({name for (_, name), own in levels.items() if len(own) > 1 and all(own)})
 
 
-def null_notes(layout: Layout, statuses: Mapping[int, Ints]) -> list[Note]:
+def null_notes(layout: Layout, statuses: Mapping[int, Ints], ties: str) -> list[Note]:
     """For each group's statuses, one note for each reason why ratios are null."""
     _refuse_aliased(layout, list(statuses.values()))
-    notes = []
+    notes, firth = [], "penalty='firth'" + " with ties='efron'" * (ties == "grouped")
     for group, status in statuses.items():
         shown = shown_status(layout, status) if status.any() else status
         for reason in map(Status, np.unique(shown[shown > 0])):
             null, lacks_reference = shown == reason, reason in (Status.COLLINEAR, Status.RUNAWAY)
             adrift = _adrift(layout, null) if lacks_reference else []
-            note = findings.null_note(reason, places_of(layout, null), _REMEDIES[reason], adrift)
+            remedy = _REMEDIES[reason].format(firth=firth)
+            note = findings.null_note(reason, places_of(layout, null), remedy, adrift)
             notes.append(replace(note, kind=reason.name, group=group))
     return notes
 
@@ -99,7 +100,12 @@ def biased_by_ties(fit: LinkedFit) -> Bools:
             return np.zeros(linked.size)
         return sum_by(places, Leavers(found).missed_score(), linked.size)
 
-    bias = np.abs(inverse @ np.sum(each(missed, range(len(linked.places))), axis=0))
+    return _is_material(fit, inverse @ np.sum(each(missed, range(len(linked.places))), axis=0))
+
+
+def _is_material(fit: LinkedFit, bias: Floats) -> Bools:
+    """(coefficients,)"""
+    linked, inverse, bias = fit.linked, fit.solution.inverse, np.abs(bias)
     large = bias > findings.TOLERATED_BIAS * np.sqrt(
         inverse.diagonal().clip(min=0) * fit.weight_scale
     )
@@ -107,12 +113,15 @@ def biased_by_ties(fit: LinkedFit) -> Bools:
     return np.asarray(fit.solution.shown & large & (bias * reach > _MATERIAL_BIAS))
 
 
-def has_small_strata(fit: LinkedFit) -> bool:
-    """With a free rate for each time and stratum, small risk sets inflate grouped ratios."""
+def inflated_by_free_rates(fit: LinkedFit) -> Bools:
+    """(coefficients,). With a free rate for each time and stratum, a grouped log ratio is too large
+    by about one part in the size of a risk set. In small strata its error fails too."""
     pairs = list(zip(fit.linked.transitions, fit.null_risk_sets, strict=True))
-    shares = sum(ratio(own.exits.weight, sizes).sum() for own, sizes in pairs)
-    events = sum(own.exits.count.sum() for own, _ in pairs)
-    return bool(pairs[0][0].grid.n_segments > 1 and shares * _SMALL_RISK_SET > events)
+    share = sum(ratio(own.exits.weight, sizes).sum() for own, sizes in pairs)
+    share /= max(sum(own.exits.count.sum() for own, _ in pairs), 1)
+    if pairs[0][0].grid.n_segments > 1 and share * _SMALL_RISK_SET > 1:
+        return fit.solution.shown
+    return _is_material(fit, share * fit.solution.coefficients)
 
 
 def _exits_beside(fit: LinkedFit) -> Iterator[tuple[int, int, float]]:
@@ -140,9 +149,9 @@ def timed_more_finely(fit: LinkedFit) -> Bools:
         if share > _TIED:
             exits, time = transitions[other].exits, transitions[other].grid.time
             expected = share * fit.null_risk_sets[other] * exits.count.sum() / exits.weight.sum()
-            crowded = time[exits.count >= CROWD]
+            crowded = time[exits.count >= _CROWD]
             within = (time > crowded.min(initial=np.inf)) & (time < crowded.max(initial=-np.inf))
-            counts = transitions[own].exits.count * (within & (expected >= CROWD))
+            counts = transitions[own].exits.count * (within & (expected >= _CROWD))
             between = counts[exits.count == 0].sum()
             flagged[fit.linked.places[own]] |= between > max(counts.sum() / 2, FEWEST_EVENTS)
     return flagged & fit.solution.shown
@@ -178,9 +187,10 @@ def term_notes(layout: Layout, kind: str, flagged: Bools) -> list[Note]:
     where = findings.in_words(places_of(layout, (flagged[place] for *_, place in layout.rows)))
     text = {
         "efron": f"So many leave at one time that Efron's rule biases the ratio of {where}. For "
-        "times in whole days or other steps, use ties='grouped'.",
-        "grouped": f"The strata are so small that ties='grouped' exaggerates the ratio of {where}. "
-        "Use ties='efron', or larger strata.",
+        "times in whole days or other steps, use ties='grouped', without any small strata.",
+        "grouped": "So few are at risk at a time that ties='grouped' exaggerates the ratio of "
+        f"{where}. Use larger strata, clock='waiting' if subjects come at different times, or "
+        "ties='efron'.",
         "lacking": f"An exit that many take in each step lacks the term {where}. If it acts on "
         "that exit too, this ratio is biased. Give it to both.",
         "finer": f"Another exit seems to be timed in longer steps, which biases the ratio of "

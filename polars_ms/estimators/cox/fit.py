@@ -37,6 +37,7 @@ from polars_ms.stays.covariates import HISTORY_COVARIATES
 from polars_ms.stays.groups import number_study_groups
 from polars_ms.stays.labels import warn_of_labels
 from polars_ms.stays.prepare import Stays
+from polars_ms.stays.terms import coded
 from polars_ms.totals import branch, each, in_turn, later, total
 
 # With censoring weights: a state's stays times pairs of terms. Each takes some 30 bytes.
@@ -80,7 +81,8 @@ class CoxStudy:
     def __init__(self, stays: Stays, formula: Formula) -> None:
         self.formula, self.study = formula, Study(stays, formula.options)
         spells, rows = self._find_spells(stays), stays.rows
-        checked = branch(partial(self._check_times, stays, spells))
+        if formula.ties == "grouped":
+            _require_lattice(spells, stays.rounding.tolerance)
         history = {n: f(stays) for n, f in HISTORY_COVARIATES.items() if n in formula.covariates}
         rows = rows.with_columns(**history)
         rows = every = rows.select("id", "row", "state", *formula.covariates, *formula.strata)
@@ -103,13 +105,14 @@ class CoxStudy:
             **{name: spells[name].to_numpy() for name in columns},
         )
         self.layout = find_layout(formula, stays.graph, rows, spells)
-        checked.get()
         working = {item.name: name for name, item in formula.covariates.items()}
-        self._terms = []  # For all rows, as then a column of floats needs no copy.
-        for term in self.layout.terms:
-            name = working[term.covariate]
-            values = every.select(term.values(pl.col(name), rows.schema[name]))
-            self._terms.append(values.to_series().to_numpy())
+        # For all rows, as then a column of floats needs no copy.
+        terms = coded(every, ((working[t.covariate], t) for t in self.layout.terms)).get_columns()
+        self._terms = [values.to_numpy() for values in terms]
+        if formula.clock == "calendar" and terms:
+            used = {state: self.layout.terms_in(state) for state in stays.graph.transient}
+            # Nothing waits for it, so on partitions it shares the fit's passes.
+            branch(partial(warn_of_collapsed_moves, stays, spells, terms, used))
 
     def _find_spells(self, stays: Stays) -> pl.DataFrame:
         if self.formula.clock == "calendar":
@@ -121,15 +124,6 @@ class CoxStudy:
             warn_of_clocks(stays, spells)
         has_weight = self.study.has_weight(spells["place"])
         return spells if has_weight is None else spells.filter(has_weight)
-
-    def _check_times(self, stays: Stays, spells: pl.DataFrame) -> None:
-        formula, graph = self.formula, stays.graph
-        if formula.ties == "grouped":
-            _require_lattice(spells, stays.rounding.tolerance)
-        if formula.clock == "calendar" and formula.covariates:
-            moves = ((j, (graph.names[j], graph.names[k])) for j, k in graph.edges)
-            states = {state for state, move in moves if formula.covariates_of(move)}
-            warn_of_collapsed_moves(stays, spells, states)
 
     def group(self, groups: slice) -> GroupData:
         formula, layout = self.formula, self.layout

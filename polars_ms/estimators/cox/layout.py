@@ -14,7 +14,14 @@ from polars_ms.stays.checks import covariate_faults, list_faults, refuse
 from polars_ms.stays.covariates import NO_STATE
 from polars_ms.stays.groups import distinct_rows
 from polars_ms.stays.states import Graph
-from polars_ms.stays.terms import Term, find_levels, require_distinct, require_few_terms, terms_of
+from polars_ms.stays.terms import (
+    Term,
+    find_levels,
+    require_distinct,
+    require_few_terms,
+    terms_of,
+    warn_of_new_reference,
+)
 from polars_ms.totals import each, later, once
 
 MAX_COEFFICIENTS = 2000
@@ -107,7 +114,10 @@ def find_layout(formula: Formula, graph: Graph, rows: pl.DataFrame, spells: pl.D
         own = rows.select("id", "row", "state", name)
         own = own if states == list(graph.transient) else own.filter(is_any("state", states))
         once(lambda: refuse(list_faults(own, list(covariate_faults({name: item}, own.schema)))))
-        return find_levels(own[name], item)
+        found = find_levels(own[name], item)
+        if states != list(graph.transient) and name != "previous_state":
+            warn_of_new_reference(rows[name], item, found)
+        return found
 
     levels = dict(zip(formula.covariates, each(read, formula.covariates), strict=True))
 

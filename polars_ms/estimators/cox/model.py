@@ -65,7 +65,8 @@ def plan_fit(
             workers = Workers(options.executor, options.progress)
             ((found, notes),) = workers.map(_fit, None, [data], label="Fit")
         del data  # The largest arrays are freed before the result is copied.
-        cox.study.groups.warn(null_notes(cox.layout, {0: found["estimates"].status}) + notes)
+        nulls = null_notes(cox.layout, {0: found["estimates"].status}, formula.ties)
+        cox.study.groups.warn(nulls + notes)
         zero = stays.origins[0] if formula.clock == "calendar" else 0
         found["spans"][:, 1] = found["spans"][:, 1].clip(min=zero)  # A file holds no infinities.
         keys = cox.strata.select(as_text(pl.col(n), t) for n, t in cox.strata.schema.items())

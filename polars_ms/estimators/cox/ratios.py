@@ -39,7 +39,7 @@ def hazard_ratios(frame: pl.LazyFrame, formula: Formula) -> pl.LazyFrame:
         jobs = [study.job(g, _ratios, cox.group(g)) for g in study.packs(together=False)]
         parts = study.groups.run(jobs, formula.options, resamples=False)
         statuses = {int(part["group"]): part.pop("status") for part in parts}
-        study.groups.warn(null_notes(layout, statuses))
+        study.groups.warn(null_notes(layout, statuses, formula.ties))
         return study.groups.table(parts, labels(layout))
 
     return estimate(frame, formula.roles, COLUMNS, analyse)

@@ -46,7 +46,7 @@ class SetResult(NamedTuple):
             flagged["efron"] = tied.get()
         if data.ties == "grouped":
             terms = [data.layout.edges[number].terms for number in members]
-            flagged["grouped"] = solution.shown & doubts.has_small_strata(fit)
+            flagged["grouped"] = doubts.inflated_by_free_rates(fit)
             flagged["lacking"] = doubts.lacking_in_a_frequent_exit(fit, terms)
             flagged["finer"] = doubts.timed_more_finely(fit)
         if data.penalty != 0:

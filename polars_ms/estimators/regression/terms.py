@@ -54,14 +54,22 @@ class Covariates:
         *,
         intercept: bool = True,
         every_level: bool = False,
+        shown: bool = True,
     ) -> "Design":
-        """Only these rows are checked and coded: a covariate may be null elsewhere."""
+        """Only these rows are checked and coded: a covariate may be null elsewhere. Unless the
+        coefficients are `shown`, it does not matter which level is the reference."""
         history = {item.name: item for item in self.from_history}
         fields = {**(more or {}), **stays.roles.covariates, **history}
         rows = stays.rows.with_columns(**{n: HISTORY_COVARIATES[n](stays) for n in history})
         rows = rows.select("id", "row", *fields)[places]
         refuse(list_faults(rows, list(covariate_faults(fields, rows.schema))))
-        found = find_terms(rows, fields, full_first=not intercept, every_level=every_level)
+        found = find_terms(
+            rows,
+            fields,
+            full_first=not intercept,
+            every_level=every_level,
+            all_rows=stays.rows if shown and len(rows) < len(stays.rows) else None,
+        )
         terms = [term for _, term in found]
         require_distinct([INTERCEPT] * intercept + [term.name for term in terms])
         remedy = "Use fewer terms, or fit groups separately."

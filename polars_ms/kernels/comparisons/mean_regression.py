@@ -1,15 +1,16 @@
 """Regression of a mean: the coefficients b at which the sum of x (y - mean(x b)) is zero."""
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from polars_ms.kernels.core.arrays import Floats
+from polars_ms.kernels.core.arrays import Bools, Floats, ratio
 from polars_ms.kernels.regression.solver import Surface, maximise, spans_of
 
 Link: TypeAlias = Literal["identity", "log"]
 
-_VANISHED = 1e-9  # Of the overall mean.
+_VANISHED, _LOW = 1e-9, 0.3  # Of the overall mean.
 
 
 class MeanFit(NamedTuple):
@@ -19,6 +20,27 @@ class MeanFit(NamedTuple):
     residuals: Floats  # (subjects,)
     expected: Floats  # (subjects,) Their squares, if the spread is pooled over all subjects.
     unknown: Floats  # As in a `Solution`.
+    relative: Floats  # (subjects,) Under the log link, their means over that of all. Otherwise 1.
+
+    @property
+    def kurtosis(self) -> float:
+        """Of the residuals. It is large where the outcome is 0 for all but a few."""
+        squares, share = ratio(self.residuals**2, self.expected), self.weighted[:, 0]
+        second = float(share @ squares)
+        return float(share @ squares**2 * share.sum()) / second**2 if second else 0.0
+
+
+def fit_observed_mean(
+    design: Floats, weight: Floats, outcome: Floats, link: Link, seen: Callable[[], Bools]
+) -> MeanFit:
+    """`fit_mean` for pseudo-values. Where nobody of a kind is `seen` in the state, theirs are noise
+    about 0, which the log link must not take for a small mean."""
+    fit = fit_mean(design, weight, outcome, link)
+    if ((fit.relative < _LOW) & (fit.relative > _VANISHED)).any():
+        never = fit_mean(design, weight, 1.0 * seen(), link).relative < _VANISHED
+        if never.any():
+            return fit_mean(design, weight, np.where(never, 0, outcome), link)
+    return fit
 
 
 def fit_mean(design: Floats, weight: Floats, outcome: Floats, link: Link) -> MeanFit:
@@ -57,6 +79,7 @@ def fit_mean(design: Floats, weight: Floats, outcome: Floats, link: Link) -> Mea
         coefficients = fit.coefficients + np.log(mean) * (np.arange(terms) == 0)
         residuals = outcome - mean * spread
     else:
-        return MeanFit(np.zeros(terms), np.eye(terms), weighted, outcome, outcome, np.eye(terms))
+        none, nothing = np.eye(terms), np.zeros(len(outcome))
+        return MeanFit(np.zeros(terms), none, weighted, outcome, nothing, none, nothing)
     pooled = share @ residuals**2 * len(outcome) / max(len(outcome) - terms, 1)
-    return MeanFit(coefficients, inverse, weighted, residuals, pooled * spread, unknown)
+    return MeanFit(coefficients, inverse, weighted, residuals, pooled * spread, unknown, spread)

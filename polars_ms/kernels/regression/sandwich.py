@@ -122,9 +122,11 @@ def find_backing(
     observed: Callable[[Floats], Sequence[Contribution]] | None,
     expected: Callable[[Floats], Sequence[Contribution]],
     suspect: Bools | bool = False,
+    fewest: float = THIN,
 ) -> Backing:
     """Each column of `directions` turns a subject's score into its z. The two functions take some
-    such columns, and give B and A for them. What is `suspect` is thin whatever its count."""
+    such columns, and give B and A for them. A term is thin if its count is under `fewest`, or if
+    it is `suspect`."""
     size = directions.shape[1]
     backing = Backing.ample(size)
     count: Floats = np.zeros(size)
@@ -132,11 +134,11 @@ def find_backing(
     directions = ratio(directions, scale)
     if observed is not None:
         count = _sum_and_count(histories, observed(directions), size)[1]
-    if (open_ := (scale > 0) & ((count < THIN) | suspect)).any():
+    if (open_ := (scale > 0) & ((count < fewest) | suspect)).any():
         floor, more = _sum_and_count(histories, expected(directions[:, open_]), int(open_.sum()))
         count[open_] = np.maximum(count[open_], more).clip(min=1)
         backing.floor[open_] = floor * scale[open_] ** 2
-        thin = open_ & ((count < THIN) | suspect)
+        thin = open_ & ((count < fewest) | suspect)
         backing.floor[~thin], backing.degrees[thin] = 0, count[thin]
     return backing
 

@@ -21,7 +21,7 @@ Work = TypeVar("Work")
 
 _MOST_STEPS, _MOST_CUTS = 200, 40
 # Lengths are changes in a linear predictor. The last step is taken, but not evaluated.
-_SETTLED, _STEADY, _CAUTIOUS, _NEAR_OVERFLOW = 4e-7, 0.1, 8.0, 100.0
+_SETTLED, _STEADY, _CAUTIOUS, _NEAR_OVERFLOW = 4e-7, 0.02, 8.0, 100.0
 # Gains in log likelihood, for a weight of 1: near enough to a limit, flat, and rounding error.
 _NEAR_LIMIT, _FLAT, _NOISE = 1e-3, 1e-6, 1e-17
 _LEAP = 25  # Steps, each of which divides a vanishing risk by e.

@@ -7,7 +7,7 @@ import literal_cox
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from patients import wards, whole_days
 from scipy.optimize import minimize
@@ -209,7 +209,7 @@ def test_days_without_discharges_draw_no_warning(n):
 
 
 def test_pairs_as_strata_draw_a_warning():
-    with warned("strata are so small"):
+    with warned("So few are at risk"):
         DAYS.ms.hazard_ratios("x", strata=pl.col("id") // 2, **GROUPED)
 
 
@@ -234,3 +234,50 @@ def test_partitions_give_the_same_fit_and_warnings(options):
     new = NEW.with_columns(rare=False)
     assert_equal(*(model.predict(new, times=3, variance="model") for model in models))
     assert_equal(*(model.proportionality() for model in models))
+
+
+def test_a_ward_with_few_patients_at_a_time_draws_a_warning_on_the_calendar():
+    data = whole_days(2000, 0, (0.2, 0.04)).with_columns(pl.col("start", "stop") + pl.col("id"))
+    with warned("So few are at risk.*clock='waiting'"):
+        data.ms.hazard_ratios("x", **GROUPED)
+
+
+def test_efrons_bias_is_found_in_small_strata_too():
+    with warned("Efron's rule biases.*without any small strata"):
+        whole_days(10_000, 0, (0.2, 0.04)).ms.hazard_ratios("x", strata=pl.col("id") // 5)
+
+
+@pytest.mark.parametrize("size", [3, 30])
+def test_a_level_that_all_leave_on_the_first_day_runs_away_and_leaves_the_others(size):
+    """Its likelihood flattens far faster than that of a level without events."""
+    quick = pl.col("id") < size
+    data = DAYS.with_columns(
+        quick=quick,
+        stop=pl.when(quick).then(1).otherwise("stop"),
+        to_state=pl.when(quick).then(pl.lit("dead")).otherwise("to_state"),
+    )
+    with warned(r"null for 'quick\[true\]'.*penalty='firth' with ties='efron'"):
+        table = data.ms.hazard_ratios(["quick", "x"], **GROUPED)
+    expected = data.filter(~quick).ms.hazard_ratios("x", **GROUPED)
+    close(table["estimate"], [np.nan, *expected["estimate"]], 1e-7)
+    close(table["se"], [np.nan, *expected["se"]], 1e-7)
+
+
+@quiet
+@given(st.integers(0, 10**6))
+def test_a_reference_without_deaths_leaves_the_ratios_of_discharge_when_the_last_all_leave(seed):
+    """On the last day one goes home and one dies. In the limit that tells nothing."""
+    ends = pl.when(x=0, to_state="dead").then(pl.lit("home")).otherwise("to_state")
+    data = whole_days(200, seed, (0.3, 0.15)).with_columns(
+        to_state=pl.when(pl.col("stop") < 4).then(ends), stop=pl.col("stop").clip(0, 3)
+    )
+    last = pl.DataFrame({"id": [-1, -2], "x": [0, 1], "from_state": "ward", "start": 0})
+    found, expected = (
+        pl.concat([data, last.with_columns(**end)], how="diagonal_relaxed")
+        .ms.hazard_ratios("x", variance="model", **GROUPED)
+        .select("estimate", "se")
+        for end in ({"stop": 4, "to_state": pl.Series(["home", "dead"])}, {"stop": 3})
+    )
+    assume(len(data.filter(to_state="dead")) >= 5)
+    assert found["estimate"].is_null().to_list() == [True, False]
+    close(found, expected, 1e-6)

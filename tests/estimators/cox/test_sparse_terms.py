@@ -289,3 +289,27 @@ def test_a_penalty_that_is_not_supported_is_refused_at_the_call():
         WARDS.lazy().ms.hazard_ratios("x", penalty="lasso")
     with refused("penalty='firth' does not go with censoring=", ValueError):
         WARDS.lazy().ms.hazard_ratios("x", penalty="firth", censoring="km")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_in_the_pseudo_values_of_a_level_without_events_makes_no_ratio(seed):
+    rng = np.random.default_rng(seed)
+    arm, ends = rng.choice(list("ABC"), 300), rng.uniform(3, 20, 300)
+    times = np.where(arm == "C", np.inf, rng.exponential(10, 300))
+    data = spared(
+        pl.col("lost"), survival_data(np.minimum(times, ends), arm=arm, lost=ends < times)
+    )
+    with warned(r"null for 'arm\[C\]'"):
+        table = data.ms.length_of_stay_regression("out", "arm", tau=8, link="log")
+    assert table["estimate"].is_null().to_list() == [False, True, False]
+
+
+@strict
+def test_a_ward_of_25_without_a_death_has_the_pooled_error_if_deaths_are_rare():
+    """One in twenty dies on day 8, so 28% of such wards have no death."""
+    died = (np.arange(1000) % 20 == 0) & (np.arange(1000) >= 25)
+    data = survival_data(np.where(died, 8, 30), small=np.arange(1000) < 25, died=died)
+    fit = spared(~pl.col("died"), data).ms.length_of_stay_regression("out", "small", tau=28)
+    spread = np.sqrt(975 * died[25:].var() / 998) * 20
+    close(fit["se"][1], spread * np.sqrt(1 / 25 + 1 / 975), 1e-9)
+    assert fit["p_value"][1] > 0.2

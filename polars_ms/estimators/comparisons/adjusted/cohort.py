@@ -127,7 +127,7 @@ def without_late_entrants(stays: Stays, question: Question) -> Stays:
 
 class Cohort:
     """The subjects at `places`, in order of group. Those of weight 0 are in no fit, and nor is a
-    covariate's first level, but a cohort `to_describe` has both."""
+    covariate's first level, but a cohort `to_describe` has both. `shown` is for its `Design`."""
 
     def __init__(
         self,
@@ -137,6 +137,7 @@ class Cohort:
         more: Mapping[str, Field] | None = None,
         *,
         to_describe: bool = False,
+        shown: bool = False,
     ) -> None:
         rows = study.stays.rows
         weight = rows["weight"].to_numpy()[places] if "weight" in rows else np.ones(len(places))
@@ -148,7 +149,9 @@ class Cohort:
         self.cell: Ints = rows["group"].to_numpy()[self.places].astype(np.intp)
         self._subjects = np.cumsum(rows["first"].to_numpy())
         self.subject: Ints = self._subjects[self.places] - 1
-        self.design = covariates.design(study.stays, self.places, more, every_level=to_describe)
+        self.design = covariates.design(
+            study.stays, self.places, more, every_level=to_describe, shown=shown
+        )
 
     def span(self, groups: slice) -> slice:
         return slice(*np.searchsorted(self.cell, [groups.start, groups.stop]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress, product
 
 import numpy as np
@@ -37,11 +38,12 @@ from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.censoring.weights import Weights
-from polars_ms.kernels.comparisons.mean_regression import Link, MeanFit, fit_mean
+from polars_ms.kernels.comparisons.mean_regression import Link, MeanFit, fit_mean, fit_observed_mean
 from polars_ms.kernels.comparisons.unmodelled_censoring import Division
-from polars_ms.kernels.core.arrays import Floats, Ints, sum_by
+from polars_ms.kernels.core.arrays import Bools, Floats, Ints, sum_by
 from polars_ms.kernels.core.histories import Histories
 from polars_ms.kernels.regression.sandwich import (
+    THIN,
     Backing,
     Contribution,
     find_backing,
@@ -67,7 +69,7 @@ def length_of_stay_regression(
         study = Study(without_late_entrants(stays, horizon.question), options)
         spells, places, empty = spells_and_places(study, horizon)
         study.groups.warn(empty)
-        cohort, table = Cohort(study, places, covariates), SpellTable(study, spells)
+        cohort, table = Cohort(study, places, covariates, shown=True), SpellTable(study, spells)
         jobs = []
         for groups in study.packs(together=False):
             data = (
@@ -135,7 +137,8 @@ def _regress(
     estimates, variances, floors, degrees = np.empty((4, len(states), len(places)))
     weight = outcomes.member_weights(weights)[:, 0]
     for output, outcome in enumerate(outcomes.at(weights)):
-        fit = fit_mean(model.columns, weight, outcome.pseudo[:, 0], link)
+        seen = partial(_seen_in_state, areas, members, output)
+        fit = fit_observed_mean(model.columns, weight, outcome.pseudo[:, 0], link, seen)
         scores = outcome.common * fit.weighted.sum(axis=0)
         scores += outcomes.influence(weights, fit.weighted * fit.residuals[:, None])
         readout = model.readout(fit.unknown)
@@ -183,11 +186,24 @@ def _regress(
     return Result([{"group": np.array(0), "label": label, **columns}], notes)
 
 
+def _seen_in_state(areas: Areas, members: Ints, output: int) -> Bools:
+    """(members,): who is seen to spend some of the period in a state that counts."""
+    histories, horizon, targets = areas.sample.histories, areas.horizon, areas.process.targets
+    counts = targets[:, output] if horizon.utilities is None else targets @ horizon.utilities != 0
+    start, stop = histories.start.clip(min=horizon.question.s), histories.stop.clip(max=horizon.tau)
+    inside = counts[histories.state] & (start < stop)
+    ending = (counts & ~areas.process.transient)[histories.to.clip(min=0)] & (histories.to >= 0)
+    rows = inside | (ending & (stop < horizon.tau))
+    return np.isin(members, histories.subject[rows], kind="table")
+
+
 def _backing(histories: Histories, members: Ints, fit: MeanFit, directions: Floats) -> Backing:
-    """The count goes by the terms alone, as the residual of a level of one is always 0."""
+    """The count goes by the terms alone, as the residual of a level of one is always 0. A variance
+    takes more subjects to estimate where few of them make it, as when few die."""
 
     def expected(own: Floats) -> list[Contribution]:
         squares = np.square(fit.weighted @ own) * fit.expected[:, None]
         return [Contribution.whole(sum_by(members, squares, len(histories.weight)))]
 
-    return find_backing(histories, directions, None, expected)
+    fewest = THIN * max((fit.kurtosis - 1) / 2, 1)
+    return find_backing(histories, directions, None, expected, fewest=fewest)

@@ -34,6 +34,7 @@ from polars_ms.totals import total
 
 _MOST_STEPS = 100
 _SETTLED = 1e-6  # In a log rate. That step is still taken, which squares the error.
+_FLAT = 1e-13  # A gain for each event, where a coefficient has run away and taken a rate along.
 
 
 class GroupedExits:
@@ -60,6 +61,12 @@ class GroupedExits:
         """(slots, exits)"""
         return np.column_stack([own.exits.weight for own in self.transitions])
 
+    @cached_property
+    def n_staying(self) -> Floats:
+        """(slots,), in this block."""
+        lo, hi = self.staying.lo, self.staying.hi
+        return self.grid.sum_covering(lo, hi, np.ones(len(lo)))
+
     def by_slot(self, values: Floats, columns: Floats) -> Floats:
         """The sum of the leavers' values times their columns."""
         each = np.arange(len(values) + 1, dtype=np.int32)
@@ -70,13 +77,21 @@ class GroupedExits:
 
 
 class _Day:
-    """Some leavers' hazards, and the mean and variance of the part of the day that they spent."""
+    """Some leavers' hazards, and the mean and variance of the part of the day that they spent.
 
-    def __init__(self, risks: Floats, rates: Floats, slot: Ints, weight: Floats) -> None:
+    In a slot that is `emptied`, the rates' common scale has no finite value. These are the limits.
+    """
+
+    def __init__(
+        self, risks: Floats, rates: Floats, slot: Ints, weight: Floats, emptied: Bools
+    ) -> None:
         self.slot, self.weight, self.size = slot, weight, len(rates)
         self.hazards = risks * rates.T.take(slot, axis=1)
         self.total = self.hazards.sum(axis=0)
         self.part, self.doubt = exposed_share(self.total)
+        self.certain = np.flatnonzero(emptied.take(slot))
+        self.part[self.certain] = 1 / self.total[self.certain]
+        self.doubt[self.certain] = self.part[self.certain] ** 2
 
     def rate_sums(self) -> tuple[Floats, Floats]:
         """By slot, the leavers' expected exits (slots, exits), and their part of D."""
@@ -102,12 +117,12 @@ class GroupedEvaluation:
             Exposure(exits.staying, r if weight is None else r * weight) for r in risks
         ]
         self._risks = np.stack([risk.take(exits.left) for risk in risks])
-        *self._sums, leaving = total(self._risk_sums)
+        *self._sums, leaving, n_staying = total(self._risk_sums)
         self._staying = np.column_stack([own[:, 0] for own in self._sums]).clip(min=0)
         # If all leave, only the shares of the exits are known, and the rates are merely large.
-        self._emptied = ((self._staying <= NOBODY * leaving) | (exits.events == 0)).all(axis=1)
+        self._emptied = (n_staying == 0) | ~exits.events.any(axis=1)
         self.rates = self._find_rates(leaving)
-        self._day = _Day(self._risks, self.rates, exits.slot, exits.weight)
+        self._day = _Day(self._risks, self.rates, exits.slot, exits.weight, self._emptied)
         (_, by_rates), between, own = total(self._leavers_sums)
         self.log_likelihood = own - float((self.rates * self._staying)[~self._emptied].sum())
         for k, (block, sums) in enumerate(zip(exits.blocks, self._sums, strict=True)):
@@ -121,11 +136,12 @@ class GroupedEvaluation:
         return np.where(self._emptied[:, None], 0, self.rates)
 
     def _risk_sums(self) -> tuple[Floats, ...]:
-        """The stayers' sums for each exit, then the leavers' risk (slots, exits)."""
+        """The stayers' sums for each exit, the leavers' risk (slots, exits), and how many stay."""
         exits, size = self.exits, self.exits.grid.size
         pairs = zip(self._stayers, exits.transitions, strict=True)
         leaving = np.column_stack([sum_by(exits.slot, exits.weight * r, size) for r in self._risks])
-        return (*(stayers.sums(own.design.columns) for stayers, own in pairs), leaving)
+        sums = (stayers.sums(own.design.columns) for stayers, own in pairs)
+        return (*sums, leaving, exits.n_staying)
 
     def _completed(self, information: Floats, rates: Floats) -> Floats:
         """D, with the stayers' part, and made invertible where a rate is 0 or all leave."""
@@ -151,7 +167,8 @@ class GroupedEvaluation:
             step = np.linalg.solve(whole[open_], score[open_, :, None])[..., 0]
             longest = np.abs(step).max(axis=1, initial=0)
             rates[open_] *= np.exp(step / np.maximum(longest, 1)[:, None])
-            open_[open_] = longest > _SETTLED
+            gain = (step * score[open_]).sum(axis=1) / exits.events[open_].sum(axis=1)
+            open_[open_] = (longest > _SETTLED) & (gain > _FLAT)
             if not open_.any():
                 break
         return rates
@@ -160,7 +177,7 @@ class GroupedEvaluation:
         exits, risks, slot, weight = self.exits, self._risks, self.exits.slot, self.exits.weight
         if (own := open_.take(exits.slot)).sum() < len(slot) / 2:
             risks, slot, weight = risks.compress(own, axis=1), slot[own], weight[own]
-        return _Day(risks, rates, slot, weight).rate_sums()
+        return _Day(risks, rates, slot, weight, self._emptied).rate_sums()
 
     @cached_property
     def _marked(self) -> Floats:
@@ -176,7 +193,9 @@ class GroupedEvaluation:
         for k, block in enumerate(exits.blocks):
             between[:, k, block] += spent[:, block]
         own = np.take_along_axis(day.hazards, exits.exit[None].astype(np.intp), 0)[0]
-        value = day.weight @ np.log(own / day.total * -np.expm1(-day.total))
+        leaves = -np.expm1(-day.total)
+        leaves[day.certain] = 1
+        value = day.weight @ np.log(own / day.total * leaves)
         return day.rate_sums(), between, float(value)
 
     def derivatives(self, factor: Floats | float = 1.0) -> tuple[Floats, Floats, Floats]:

@@ -14,7 +14,6 @@ from polars_ms.totals import total
 # If no more than this share of the risk stays, all leave, and the typical hazard is then CERTAIN.
 # It is finite, so that a level without events still never leaves.
 NOBODY, CERTAIN = 1e-9, 1e4
-CROWD = 5  # With fewer leavers at a time, Efron's rule is as good as any.
 _SLIGHT = 0.01  # A share of the risk set that leaves.
 
 
@@ -62,7 +61,7 @@ class Leavers:
         """(terms,): what the grouped likelihood's score adds to Efron's. In Efron's, one who leaves
         by another exit is at risk for the whole interval, and all who tie spend the same part."""
         found, exits = self.found, self.found.transition.exits
-        crowded = (_counts(found) >= CROWD) & (exits.count > 0) & ~self.emptied
+        crowded = (_counts(found) > 1) & (exits.count > 0) & ~self.emptied
         own = ratio(exits.weight, self.sums[:, 0]) * self.hazard
         other = self.hazard * (1 - ratio(exits.count * 1.0, _counts(found) * 1.0))
 
@@ -90,5 +89,5 @@ def is_crowded(found: Evaluation, at_risk: Floats) -> bool:
     if found.transition.all_exits is None and found.transition.ties is None:
         return False
     counts = _counts(found)
-    shares = ratio(exits.weight * counts * (counts >= CROWD), at_risk)
+    shares = ratio(exits.weight * (counts - 1).clip(min=0), at_risk)
     return bool(shares.sum() > _SLIGHT * exits.count.sum())
