@@ -25,7 +25,7 @@ from polars_ms.inference.results import Result
 from polars_ms.inference.settings import Inference
 from polars_ms.inference.tasks import Runner
 from polars_ms.kernels.core.arrays import Floats, Ints, number_keys, ratio, sum_by
-from polars_ms.kernels.entry.current_status import Smoothed, Tree, is_patchy
+from polars_ms.kernels.entry.current_status import Smoothed, Tree, safe_start
 from polars_ms.kernels.entry.smoothing import (
     bin_times,
     exponents,
@@ -160,11 +160,11 @@ class _Estimator:
     kernel: Floats
     occupied: Ints
     position: Floats  # Of the times shown, in steps of the grid.
-    patchy: bool
+    start: int  # As `Smoothed` takes it.
 
     def __call__(self, tables: Floats) -> Floats:
         question, entry = self.question, self.question.entry
-        smoothed = Smoothed(question.tree, tables, self.kernel, self.occupied, patchy=self.patchy)
+        smoothed = Smoothed(question.tree, tables, self.kernel, self.occupied, self.start)
         if entry is None:
             curves = np.where(
                 tables.any(axis=(0, 1)), smoothed.occupation[:, question.states], np.nan
@@ -218,9 +218,9 @@ def _estimate(
     times = grid if how.times is None else np.array(how.times)
     position = np.interp(times, grid, np.arange(len(grid)))
     counts = np.bincount(cell, minlength=table.size).reshape(shape) * 1.0
-    patchy = is_patchy(question.tree, counts, np.exp(-exponents(grid, grid[occupied], bandwidth)))
+    start = safe_start(question.tree, counts, np.exp(-exponents(grid, grid[occupied], bandwidth)))
     kernel = gaussian_weights(grid, grid[occupied], bandwidth)
-    estimator = _Estimator(question, kernel, occupied, position, patchy)
+    estimator = _Estimator(question, kernel, occupied, position, start)
     results = np.full((4, len(labels) * len(times)), np.nan)
     results[0], notes = estimator(table)[:, 0], []
     unit = np.arange(len(cell)) if data.cluster is None else number_keys(data.cluster)[1]

@@ -43,19 +43,21 @@ class Smoothed:
     """The smoothed processes on the grid, each as a share of all subjects."""
 
     def __init__(
-        self, tree: Tree, table: Floats, kernel: Floats, occupied: Ints, *, patchy: bool
+        self, tree: Tree, table: Floats, kernel: Floats, occupied: Ints, start: int
     ) -> None:
         """`kernel` is (grid, bins), and `occupied` holds each bin's place in the grid.
 
-        A product limit carries every step's error on. So if the inspections are `patchy`, the risk
-        sets come from the isotonic fit too, and the product reduces to those shares themselves.
+        The product limit sets out from the point `start` of the grid. Before it the risk sets come
+        from the isotonic fit too, so that the product would reduce to those shares themselves.
         """
-        self.tree, self.kernel, self.occupied, self.patchy = tree, kernel, occupied, patchy
+        self.tree, self.kernel, self.occupied, self.start = tree, kernel, occupied, start
         self.total = table.sum(axis=1)
         self.density = kernel @ self.total
         reached = np.einsum("jk,mkb->mjb", tree.below.astype(float), table)
         reached = _isotonic(reached, self.total) * self.total[:, None]
-        self.table = _present(tree, reached) if patchy else table
+        self.table = table
+        if start:
+            self.table = np.where(occupied[:, None, None] <= start, _present(tree, reached), table)
         self.at_risk = self.smooth(self.table)  # (grid, states, batch)
         entered = self.smooth(reached)
         self.entries = np.diff(np.maximum.accumulate(entered, axis=0), axis=0, prepend=entered[:1])
@@ -69,9 +71,7 @@ class Smoothed:
 
     @cached_property
     def occupation(self) -> Floats:
-        """(grid, states, batch): the product limit, from the shares at the first inspection."""
-        if self.patchy:
-            return self.at_risk
+        """(grid, states, batch): the product limit, from the shares at its start."""
         n_states = len(self.tree.parent)
         inflow = np.zeros_like(self.at_risk)  # The hazard of the one move into each state.
         outflow = np.zeros_like(self.at_risk)
@@ -80,9 +80,8 @@ class Smoothed:
             inflow[:, children] = self._hazards(self.entries[:, children], self.at_risk[:, state])
             outflow[:, state] = inflow[:, children].sum(axis=1)
         staying = (1 - outflow).clip(min=0)
-        occupied = np.empty_like(self.at_risk)
-        occupied[0] = self.at_risk[0]
-        for step in range(1, len(occupied)):
+        occupied = self.at_risk.copy()
+        for step in range(self.start + 1, len(occupied)):
             last = occupied[step - 1]
             occupied[step] = last * staying[step] + last[self.tree.parent] * inflow[step]
         return occupied
@@ -134,17 +133,21 @@ class Smoothed:
         return np.where(self.table[:, self.tree.below[given]].any(axis=(0, 1)), chance, np.nan)
 
 
-def is_patchy(tree: Tree, counts: Floats, nearness: Floats) -> bool:
-    """Whether subjects are moving in a stretch with few inspections, before one with many. `counts`
-    is (bins, states), and `nearness` (grid, bins) is the kernel with a peak of 1."""
+def safe_start(tree: Tree, counts: Floats, nearness: Floats) -> int:
+    """Where a product limit can set out, as it carries every step's error on. That is 0, unless
+    subjects move in a stretch with few inspections. Then it is the best inspected point after that.
+
+    `counts` is (bins, states), and `nearness` (grid, bins) is the kernel with a peak of 1.
+    """
     near = nearness @ counts.sum(axis=1)
     ahead = np.maximum.accumulate(near[::-1])[::-1]
     thin = (near < np.minimum(_THIN_SHARE * ahead, _AMPLE)) & (ahead >= _FEWEST_AHEAD)
     if not thin.any():
-        return False
-    last = np.flatnonzero(thin)[-1]
+        return 0
+    last = int(np.flatnonzero(thin)[-1])
     seen = nearness[last + np.argmax(near[last:] >= _FEWEST_AHEAD)] @ counts
-    return bool(seen[tree.parent >= 0].sum() > _MOVED_SHARE * seen.sum())
+    moved = seen[tree.parent >= 0].sum() > _MOVED_SHARE * seen.sum()
+    return last + int(near[last:].argmax()) if moved else 0
 
 
 def _present(tree: Tree, reached: Floats) -> Floats:
