@@ -1,6 +1,7 @@
 """Small array operations that every kernel uses."""
 
 from collections.abc import Iterator
+from copy import copy
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ Side: TypeAlias = Literal["left", "right"]
 
 # Working on this many numbers at a time keeps temporaries in the cache, and off the peak memory.
 CACHED_CELLS = 2**16
+_UNTHREADED_PRODUCTS = 2**17
 
 
 def sum_by(index: Ints, values: Floats, size: int) -> Floats:
@@ -36,6 +38,42 @@ def sparse_columns(values: Floats, index: Ints, bounds: Ints, size: int) -> Any:
     return csc_array((values, index, bounds), shape=(size, len(bounds) - 1))
 
 
+def sparse_rows(values: Floats, index: Ints, bounds: Ints, size: int) -> Any:
+    """The transpose of `sparse_columns`."""
+    from scipy.sparse import csr_array
+
+    return csr_array((values, index, bounds), shape=(len(bounds) - 1, size))
+
+
+def with_entries(pattern: Any, values: Floats) -> Any:
+    """A sparse matrix with other values. SciPy's checks of a new one can cost more than its use."""
+    matrix = copy(pattern)
+    matrix.data = values
+    return matrix
+
+
+def _unthreaded(rows: int, products: int) -> Iterator[slice]:
+    """Runs of rows that BLAS keeps on one thread. On narrow matrices its threads gain nothing, and
+    they spin afterwards, on the cores that our own need."""
+    return even_slices(rows, max(_UNTHREADED_PRODUCTS // max(products, 1), 256))
+
+
+def each_times(values: Floats, matrix: Floats) -> Floats:
+    """`values @ matrix`, for many rows and a small matrix."""
+    out = np.empty((len(values), matrix.shape[1]))
+    for part in _unthreaded(len(values), matrix.size):
+        np.matmul(values[part], matrix, out=out[part])
+    return out
+
+
+def cross(left: Floats, right: Floats) -> Floats:
+    """`left.T @ right`, for many rows and few columns."""
+    out = np.zeros((left.shape[1], right.shape[1]))
+    for part in _unthreaded(len(left), out.size):
+        out += left[part].T @ right[part]
+    return out
+
+
 def rows_of(values: Floats, index: Ints) -> Floats:
     """`values[index]`, by a route that is several times faster for narrow rows."""
     return values.take(index, axis=0)
@@ -49,7 +87,7 @@ def set_rows(target: Floats, index: Ints, values: Floats) -> None:
 
 def ratio(numerator: Floats, denominator: Floats, otherwise: float = 0.0) -> Floats:
     """The quotient where the denominator is positive."""
-    out = np.full(np.broadcast_shapes(numerator.shape, denominator.shape), otherwise)
+    out = np.full(np.broadcast(numerator, denominator).shape, otherwise)
     np.divide(numerator, denominator, out=out, where=denominator > 0)
     return out
 

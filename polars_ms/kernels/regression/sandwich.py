@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_ms.kernels.core.arrays import Bools, Floats, Ints, even_slices, ratio
+from polars_ms.kernels.core.arrays import Bools, Floats, Ints, cross, each_times, even_slices, ratio
 from polars_ms.kernels.core.histories import Histories
 from polars_ms.totals import each, on_partitions, total
 
@@ -88,8 +88,8 @@ def sandwich(
     the terms are well conditioned."""
 
     def square(values: Floats) -> Floats:
-        values = values if quick else values @ bread
-        return values.T @ values
+        values = values if quick else each_times(values, bread)
+        return cross(values, values)
 
     squares = _over_units(histories, scores, len(bread), square)
     return bread.T @ squares @ bread if quick else squares

@@ -8,6 +8,7 @@ values, and the inverse keeps every contrast of them that is finite.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Generic, TypeVar
@@ -26,6 +27,7 @@ _SETTLED, _STEADY, _CAUTIOUS, _NEAR_OVERFLOW = 4e-7, 0.02, 8.0, 100.0
 _NEAR_LIMIT, _FLAT, _NOISE = 1e-3, 1e-6, 1e-17
 _LEAP = 25  # Steps, each of which divides a vanishing risk by e.
 _INFLATED = 1e3  # A variance, by the other terms.
+_SOUND_PIVOT = 1e-2
 _TRACE = 1e-3  # Of a direction.
 _EMPTIED = 1e4  # A variance that has grown so much went with the coefficients that ran away.
 
@@ -83,7 +85,12 @@ def invert(
         return np.zeros_like(matrix), wanted
     scale = ratio(wanted * 1.0, np.sqrt(size.clip(min=0)))
     scales = np.outer(scale, scale)
-    inverse, kept = generalised_inverse((matrix * scales)[None], 1e-7)
+    scaled = matrix * scales
+    with suppress(np.linalg.LinAlgError):  # Several times faster, if no term is in doubt.
+        if (root := np.linalg.cholesky(scaled)).diagonal().min() > _SOUND_PIVOT:
+            half = np.linalg.inv(root)
+            return half.T @ half * scales, wanted.copy()
+    inverse, kept = generalised_inverse(scaled[None], 1e-7)
     return inverse[0] * scales, kept[0]
 
 

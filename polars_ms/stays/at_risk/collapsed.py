@@ -24,11 +24,11 @@ def warn_of_collapsed_moves(
 ) -> None:
     """`spells` are from `calendar_spells`. For a model, `terms` has each one's values on the stays'
     rows, and `used` the numbers of those that each state's exits have."""
-    if len(spells) == len(stays.rows) and not on_partitions():
+    recorded = stays.rows["to"].gather(spells["place"])
+    if not (on_partitions() or ((recorded != spells["to"]) & (recorded >= 0)).any()):
         return
 
     def count() -> pl.DataFrame:
-        recorded = stays.rows["to"].gather(spells["place"])
         moves = spells.select("group", "state", "place", settled="to", to=recorded)
         moves = moves.filter(pl.col("to") >= 0).with_columns(lost=pl.col("to") != pl.col("settled"))
         sums = {"n": pl.len().cast(pl.Int64), "lost": _LOST.sum().cast(pl.Int64)}

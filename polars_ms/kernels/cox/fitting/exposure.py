@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 from polars_ms.kernels.censoring.weights import Weights
-from polars_ms.kernels.core.arrays import Floats, Ints, differences, number_keys, sparse_columns
+from polars_ms.kernels.core.arrays import (
+    Floats,
+    Ints,
+    differences,
+    number_keys,
+    rows_of,
+    sparse_columns,
+    sparse_rows,
+    with_entries,
+)
 from polars_ms.kernels.core.grid import Grid
 
 # Values whose logarithms lie within this of each other can be added and taken away safely.
@@ -31,9 +40,18 @@ class Cover:
         """The bounds of runs of one spell."""
         return np.arange(len(self.lo) + 1, dtype=np.int32)
 
+    def placed(self, hi: Ints, late_lo: Ints, size: int) -> tuple[Any, Any]:
+        """(size, spells), without values: where they end, and where the late ones start."""
+        ends = sparse_columns(np.empty(len(hi)), hi, self.each, size)
+        return ends, sparse_columns(np.empty(len(late_lo)), late_lo, self.late_before, size)
+
+    @cached_property
+    def patterns(self) -> tuple[Any, Any]:
+        return self.placed(self.hi, self.late_lo, self.grid.size)
+
     def over_runs(self, values: Floats, bounds: Ints) -> Any:
         """(runs, spells): it adds up columns, times these values, between the `bounds`."""
-        return sparse_columns(values, self.each[:-1], bounds, len(values)).T
+        return sparse_rows(values, self.each[:-1], bounds, len(values))
 
 
 class Exposure:
@@ -63,22 +81,19 @@ class Exposure:
     def size(self) -> int:
         return self.cover.grid.size * self.bands
 
-    def _at_ends(self, bounds: Ints) -> Any:
-        """(slots, runs of spells): the values, where the spells end."""
-        return sparse_columns(self.values, self.hi, bounds, self.size)
-
-    def _at_starts(self, late_bounds: Ints) -> Any:
-        return sparse_columns(self._late_values, self.late_lo, late_bounds, self.size)
-
     @cached_property
     def _late_values(self) -> Floats:
         return self.values.take(self.cover.late)
 
     def sums(self, columns: Floats) -> Floats:
         """From (spells, width) to (slots, width). A segment's first slot means nothing."""
-        change = self._at_ends(self.cover.each) @ columns
+        cover = self.cover
+        ends, starts = (
+            cover.patterns if self.bands == 1 else cover.placed(self.hi, self.late_lo, self.size)
+        )
+        change = with_entries(ends, self.values) @ columns
         if len(self.late_lo):
-            change -= self._at_starts(self.cover.late_before) @ columns
+            change -= with_entries(starts, self._late_values) @ columns
         if self.occupied is None:
             return self.cover.grid.sum_onward(change)
         sums = self.cover.grid.sum_onward(change.reshape(-1, self.bands, columns.shape[1]))
@@ -90,18 +105,20 @@ class Exposure:
         return self.cover.grid.accumulate(steps).reshape(self.size, -1)
 
     def exposed(self, steps: Floats) -> Floats:
-        """The transpose: for each spell, its value times the sum of `steps` (slots,) it covers."""
-        running = self._running(steps[:, None])[:, 0]
-        covered = differences(running, self.lo, self.hi) if len(self.late_lo) else running[self.hi]
-        covered *= self.values
-        return covered
+        """The transpose: each spell's value times the sum of the `steps` (slots, ...) it covers."""
+        running = self._running(steps.reshape(len(steps), -1))
+        late = len(self.late_lo)
+        covered = differences(running, self.lo, self.hi) if late else rows_of(running, self.hi)
+        covered *= self.values[:, None]
+        return covered.reshape(len(covered), *steps.shape[1:])
 
     def exposed_runs(self, steps: Floats, bounds: Ints) -> Floats:
         """The same for steps (slots, width), added up over the spells between `bounds`."""
         running = self._running(steps)
-        covered: Floats = self._at_ends(bounds).T @ running
+        covered: Floats = sparse_rows(self.values, self.hi, bounds, self.size) @ running
         if len(self.late_lo):
-            covered -= self._at_starts(self.cover.late_before.take(bounds)).T @ running
+            late = self._late_values, self.late_lo, self.cover.late_before.take(bounds)
+            covered -= sparse_rows(*late, self.size) @ running
         return covered
 
 

@@ -15,6 +15,7 @@ step, and censoring weights change along a spell, so in those cases S2 and D2 ar
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,11 +25,13 @@ from polars_ms.kernels.core.arrays import (
     CACHED_CELLS,
     Floats,
     Ints,
+    cross,
     even_slices,
     ratio,
     rows_of,
     sparse_columns,
     sum_by,
+    with_entries,
 )
 from polars_ms.kernels.cox.fitting.design import SpellTerms
 from polars_ms.kernels.cox.fitting.exposure import Cover, Exposure, unshared
@@ -80,9 +83,13 @@ class Transition:
         sums = self.over_exits(self.leaving, self.movers)
         return np.bincount(self.slot, None, size), sum_by(self.slot, self.leaving**2, size), sums
 
+    @cached_property
+    def _by_slot(self) -> Any:
+        each = np.arange(len(self.slot) + 1, dtype=np.int32)
+        return sparse_columns(np.empty(len(self.slot)), self.slot, each, self.grid.size)
+
     def over_exits(self, values: Floats, columns: Floats) -> Floats:
-        each = np.arange(len(values) + 1, dtype=np.int32)
-        return np.asarray(sparse_columns(values, self.slot, each, self.grid.size) @ columns)
+        return np.asarray(with_entries(self._by_slot, values) @ columns)
 
     @cached_property
     def exits(self) -> ExitSums:
@@ -145,8 +152,8 @@ class Evaluation:
             logs -= tied.log_u
             self.hazard, self.relief = self.hazard * tied.u, self.hazard * tied.fu
             self._means.append(np.ascontiguousarray(self.tied[:, 1:]))
-            self._expected, cross = [weight * tied.u, -weight * tied.fu], -weight * tied.fuu
-            self._pulls = [[weight * tied.uu, cross], [cross, weight * tied.ffuu]]
+            self._expected, mixed = [weight * tied.u, -weight * tied.fu], -weight * tied.fuu
+            self._pulls = [[weight * tied.uu, mixed], [mixed, weight * tied.ffuu]]
         self.log_likelihood = float(log_risks - (weight * logs).sum())
 
     def _mixed(self, factors: Sequence[Floats], scale: Floats | float) -> Floats:
@@ -216,7 +223,7 @@ class Evaluation:
     def met_times_mean(self) -> Floats:
         """(spells, terms): as `met`, with each time's hazard times its mean of x."""
         pulls = [self._mixed(pull, self._inverse) for pull in self._pulls]
-        met = self._exposure.exposed_runs(pulls[0], self.transition.cover.each)
+        met = self._exposure.exposed(pulls[0])
         if self.relief is not None:
             spared = rows_of(pulls[1], self.transition.slot)
             met[self.transition.moved] += self.leaving_risk[:, None] * spared
@@ -242,7 +249,7 @@ class Evaluation:
         """The score, the information and its size, with a factor for each time."""
         information = moments = self._moments(factor)
         for pull, mean in zip(self._pulls, self._means, strict=True):
-            information = information - self._mixed(pull, factor).T @ mean
+            information = information - cross(self._mixed(pull, factor), mean)
         return self.score(factor), (information + information.T) / 2, moments.diagonal()
 
     @cached_property

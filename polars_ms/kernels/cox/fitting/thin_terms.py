@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from polars_ms.kernels.core.arrays import Floats, Ints, ratio, rows_of, sparse_columns
+from polars_ms.kernels.core.arrays import Floats, Ints, each_times, ratio, rows_of, sum_by
 from polars_ms.kernels.core.histories import Histories
 from polars_ms.kernels.cox.fitting.exposure import Exposure
 from polars_ms.kernels.cox.fitting.likelihood import Evaluation
@@ -31,20 +31,13 @@ def _by_subject(subject: Ints, values: Floats) -> tuple[Ints, Floats]:
     if (opens := np.diff(subject, prepend=-1) > 0).all():
         return subject, values
     firsts = np.flatnonzero(opens)
-    adding = sparse_columns(
-        np.ones(len(subject)),
-        np.arange(len(subject)),
-        np.append(firsts, len(subject)),
-        len(subject),
-    )
-    return subject.take(firsts), adding.T @ values
+    return subject.take(firsts), sum_by(np.cumsum(opens) - 1, values, len(firsts))
 
 
 def _observed(found: Evaluation, directions: Floats) -> Floats:
     """(exits, directions)"""
     transition = found.transition
-    z = transition.movers @ np.vstack([np.zeros(directions.shape[1]), directions])
-    z -= rows_of(found.mean @ directions, transition.slot)
+    z = each_times(transition.movers[:, 1:] - rows_of(found.mean, transition.slot), directions)
     z *= transition.leaving[:, None]
     return np.square(z, out=z)
 
@@ -54,12 +47,9 @@ def _expected(found: Evaluation, directions: Floats) -> Floats:
     transition, design = found.transition, found.transition.design
     weight = transition.weights.leaving(design.spells.row)[:, 0]
     exposure = Exposure(transition.cover, weight * weight * found.risk)
-    hazard, mean = ratio(transition.exits.weight, found.risk_set)[:, None], found.mean @ directions
-    met, first, second = (
-        exposure.exposed_runs(steps, transition.cover.each)
-        for steps in (hazard, hazard * mean, hazard * mean * mean)
-    )
-    z = design.terms.T @ directions
+    hazard = ratio(transition.exits.weight, found.risk_set)[:, None]
+    mean, z = (each_times(values, directions) for values in (found.mean, design.terms.T))
+    met, first, second = map(exposure.exposed, (hazard, hazard * mean, hazard * mean * mean))
     return np.asarray((z * (z * met - 2 * first) + second).clip(min=0))
 
 
@@ -86,7 +76,7 @@ def backing(histories: Histories, fit: LinkedFit, directions: Floats) -> Backing
         sums = np.zeros((2, len(scale)))
         for (found, _), own in zip(pairs, squares, strict=True):
             share = found.leaving_risk / found.risk_set.take(found.transition.slot)
-            sums += np.stack([share, np.ones(len(share))]) @ own
+            sums += np.einsum("e,ed->d", share, own), np.einsum("ed->d", own)
         return sums
 
     small = ratio(*total(shares)) > _LARGE_SHARE
