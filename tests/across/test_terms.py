@@ -250,3 +250,9 @@ def test_a_first_level_that_never_reaches_the_state_is_replaced_with_a_warning(f
     with warned("first level of 'site', 'A', does not occur.*reference is 'B'"):
         assert "site[C]" in fit(ms, site)["term"]
     assert "site[B]" in fit(ms, site.cast(pl.Enum(list("CBA"))))["term"]
+
+
+@pytest.mark.parametrize("method", ["hazard_ratios", "cox"])
+def test_so_is_a_first_level_whose_weight_is_0(method):
+    with warned("first level of 'ward', 'A', does not occur"):
+        getattr(DATA.ms, method)("ward", weights=(pl.col("ward") != "A") * 1.0)

@@ -104,7 +104,7 @@ class CoxStudy:
             segment=stratum,
             **{name: spells[name].to_numpy() for name in columns},
         )
-        self.layout = find_layout(formula, stays.graph, rows, spells)
+        self.layout = find_layout(formula, stays.graph, rows, spells, every)
         working = {item.name: name for name, item in formula.covariates.items()}
         # For all rows, as then a column of floats needs no copy.
         terms = coded(every, ((working[t.covariate], t) for t in self.layout.terms)).get_columns()

@@ -93,8 +93,10 @@ def _require_ways_in(terms: Iterable[Term]) -> None:
         raise DataError("'previous_state' is constant, as each state has one way in. Leave it out.")
 
 
-def find_layout(formula: Formula, graph: Graph, rows: pl.DataFrame, spells: pl.DataFrame) -> Layout:
-    """`rows` are those of the spells, with their `state` and covariates.
+def find_layout(
+    formula: Formula, graph: Graph, rows: pl.DataFrame, spells: pl.DataFrame, every: pl.DataFrame
+) -> Layout:
+    """`rows` are those of the spells, with their `state` and covariates, out of `every` row.
 
     A covariate is read only in the states whose exits use it. It may be null elsewhere.
     """
@@ -115,8 +117,8 @@ def find_layout(formula: Formula, graph: Graph, rows: pl.DataFrame, spells: pl.D
         own = own if states == list(graph.transient) else own.filter(is_any("state", states))
         once(lambda: refuse(list_faults(own, list(covariate_faults({name: item}, own.schema)))))
         found = find_levels(own[name], item)
-        if states != list(graph.transient) and name != "previous_state":
-            warn_of_new_reference(rows[name], item, found)
+        if name != "previous_state":
+            warn_of_new_reference(every[name], item, found)
         return found
 
     levels = dict(zip(formula.covariates, each(read, formula.covariates), strict=True))

@@ -29,7 +29,9 @@ _LEAP = 25  # Steps, each of which divides a vanishing risk by e.
 _INFLATED = 1e3  # A variance, by the other terms.
 _SOUND_PIVOT = 1e-2
 _TRACE = 1e-3  # Of a direction.
-_EMPTIED = 1e4  # A variance that has grown so much went with the coefficients that ran away.
+# A variance that has grown so much went with the coefficients that ran away. Leaving an outlier
+# behind can do the first, so if the climb has leapt all the way to its limit, it takes the second.
+_EMPTIED, _EMPTIED_BY_LEAP = 1e4, 1e10
 
 
 class Status(IntEnum):
@@ -83,7 +85,7 @@ def invert(
     wanted = np.ones(len(size), bool) if wanted is None else wanted
     if not wanted.any():
         return np.zeros_like(matrix), wanted
-    scale = ratio(wanted * 1.0, np.sqrt(size.clip(min=0)))
+    scale = ratio(1.0 * (wanted & (matrix.diagonal() > 0)), np.sqrt(size.clip(min=0)))
     scales = np.outer(scale, scale)
     scaled = matrix * scales
     with suppress(np.linalg.LinAlgError):  # Several times faster, if no term is in doubt.
@@ -124,7 +126,8 @@ def maximise(
     here, inverse, wanted = climb.here, climb.inverse, status == Status.FITTED
     if (lost := wanted & ~climb.free).any():
         first = invert(start.information, start.size, wanted)[0]
-        lost |= inverse.diagonal() > _EMPTIED * first.diagonal()
+        growth = _EMPTIED_BY_LEAP if climb.leapt and not climb.held else _EMPTIED
+        lost |= inverse.diagonal() > growth * first.diagonal()
     unknown = np.eye(len(lost))[:, lost]
     if lost.any():
         unknown -= (
@@ -155,7 +158,7 @@ class _Climb(Generic[Work]):
             np.zeros_like(start.information),
             start.size,
         )
-        self._running = np.zeros(len(free), bool)
+        self._running, self.leapt, self.held = np.zeros(len(free), bool), False, False
 
     def run(self) -> tuple[Floats, bool]:
         """The step that is left, and whether the free coefficients are at their limit."""
@@ -191,11 +194,13 @@ class _Climb(Generic[Work]):
 
     def _leap(self, step: Floats, steady: Bools) -> bool:
         self._running |= steady
-        return self._move(_LEAP * step, np.inf)
+        self.leapt = self._move(_LEAP * step, np.inf)
+        return self.leapt
 
     def _hold(self, length: Floats) -> None:
         """Where the numbers would overflow, the term that was going fastest stays as it is."""
         self.free = self.free & (np.arange(len(length)) != length.argmax())
+        self.held = True
 
     def _move(self, step: Floats, overshoot: float) -> bool:
         """Go as much of the way as raises the likelihood. False if overflow bars the way.

@@ -281,3 +281,13 @@ def test_a_reference_without_deaths_leaves_the_ratios_of_discharge_when_the_last
     assume(len(data.filter(to_state="dead")) >= 5)
     assert found["estimate"].is_null().to_list() == [True, False]
     close(found, expected, 1e-6)
+
+
+def test_if_all_leave_in_one_step_no_exit_takes_the_others_effect():
+    data = whole_days(1000, 0).drop_nulls().with_columns(stop=1.0)
+    with refused("'x' is constant, or collinear"):
+        data.ms.hazard_ratios("x", **GROUPED)
+    both = pl.concat([data.with_columns(brief=True), whole_days(1000, 1).with_columns(brief=False)])
+    with warned("null for 'x' in 'ward' > 'dead'; 'x' in 'ward' > 'home'.*brief=True"):
+        table = both.ms.hazard_ratios("x", by="brief", **GROUPED)
+    assert table["estimate"].is_null().to_list() == [False, False, True, True]

@@ -13,6 +13,8 @@ from scipy import stats
 from scipy.optimize import minimize
 from support import ROOT, close, costly, quiet, refused, silent_on, stays, strict, warned
 
+from polars_ms.kernels.regression.solver import invert
+
 R = json.loads((ROOT / "tests/reference/sparse.json").read_text())
 WARDS, WARD = wards(), pl.col("ward")
 NEW = pl.DataFrame({"id": list("ABCD"), "ward": list("ABCD"), "x": 0.3})
@@ -313,3 +315,20 @@ def test_a_ward_of_25_without_a_death_has_the_pooled_error_if_deaths_are_rare():
     spread = np.sqrt(975 * died[25:].var() / 998) * 20
     close(fit["se"][1], spread * np.sqrt(1 / 25 + 1 / 975), 1e-9)
     assert fit["p_value"][1] > 0.2
+
+
+@quiet
+@pytest.mark.parametrize("code", [-999.0, -99_999.0])
+def test_an_outlier_is_not_taken_to_run_away_beside_a_level_without_events(code):
+    empty, coded = pl.col("id") < 8, pl.col("id") == 9
+    data = spared(empty | coded).with_columns(
+        empty=empty, x=pl.when(coded).then(code).otherwise("x")
+    )
+    expected = data.filter(~empty & ~coded).ms.hazard_ratios("x")["estimate"]
+    close(data.ms.hazard_ratios(["empty", "x"])["estimate"], [np.nan, *expected], 1e-7)
+
+
+def test_a_variance_that_rounding_error_made_negative_is_left_out():
+    inverse, kept = invert(np.diag([0.0, -1e-20, 4.0]), np.array([1.0, 1e-30, 4.0]))
+    close(inverse, np.diag([0, 0, 0.25]))
+    assert kept.tolist() == [False, False, True]

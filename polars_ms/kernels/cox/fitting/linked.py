@@ -22,6 +22,7 @@ from polars_ms.kernels.regression.spread import Spread
 from polars_ms.totals import each
 
 FEWEST_EVENTS = 5
+_TRACE = 1e-3
 Penalty: TypeAlias = float | Literal["firth"]
 Parts: TypeAlias = Sequence[Evaluation | GroupedEvaluation]
 
@@ -108,6 +109,17 @@ class Linked:
             needed[own] = np.minimum(needed[own], max(FEWEST_EVENTS, len(own) + 1))
         return np.asarray(events < (needed if self.penalty == 0 else 1))
 
+    def _standing_in(self, null: Surface[Parts], status: Ints) -> Bools:
+        """(coefficients,): those that take up the effect of another exit's, which was left out. If
+        all leave in one step, only the differences between exits are known."""
+        standing_in = np.zeros(self.size, bool)
+        for place in np.flatnonzero(status == Status.COLLINEAR):
+            inverse = invert(null.information, null.size, status == Status.FITTED)[0]
+            shares = np.abs(inverse @ null.information[place]) * self.spans
+            shares[np.concatenate([own for own in self.places if place in own])] = 0
+            standing_in |= shares > _TRACE * self.spans[place]
+        return standing_in
+
     def solve(self) -> "LinkedFit":
         null = self._plain(np.zeros(self.size))
         status = screen(null, self._too_few_events())
@@ -123,6 +135,8 @@ class Linked:
         start = self._penalised(null, wanted)
         unit = unit if self.penalty == 0 else min(unit, 1)  # A penalty does not grow with weights.
         solution = maximise(surface, start, self.spans, unit, status)
+        if len(self.parts) < len(self.transitions):
+            solution.status[self._standing_in(null, status)] = Status.COLLINEAR
         sizes = [part.risk_set for part in null.work if isinstance(part, Evaluation)]
         return LinkedFit(self, solution, replace(null, work=()), sizes)
 
