@@ -16,10 +16,14 @@ MOST_BANDS, _SUBJECTS_PER_BAND = 10, 40
 
 def bands(values: Floats) -> Ints:
     """Each value's kind: itself among a few, or else its tenth, or in small data its quarter."""
-    if len(distinct := np.unique(values)) <= MOST_BANDS:
-        return np.searchsorted(distinct, values)
-    n = MOST_BANDS if len(values) >= MOST_BANDS * _SUBJECTS_PER_BAND else 4
-    return np.searchsorted(np.quantile(values, np.arange(1, n) / n), values)
+    ordered = np.sort(values)
+    if len(edges := ordered[:-1][ordered[:-1] < ordered[1:]]) >= MOST_BANDS:
+        n = MOST_BANDS if len(values) >= MOST_BANDS * _SUBJECTS_PER_BAND else 4
+        edges = np.quantile(ordered, np.arange(1, n) / n, overwrite_input=True)
+    kind = np.zeros(len(values), np.int8)
+    for edge in edges:  # Among so few, this is several times faster than a search.
+        kind += values > edge
+    return kind.astype(np.intp)
 
 
 def _last(sets: Ints, time: Floats) -> Floats:
