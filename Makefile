@@ -49,7 +49,7 @@ bench: $(VENV)/.extra-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/partitions.py
-	$(BIN)/python benchmarks/cox.py fit prediction scaling
+	$(BIN)/python benchmarks/cox.py fit options prediction scaling
 	$(BIN)/python benchmarks/comparisons.py
 	$(BIN)/python benchmarks/charts.py
 

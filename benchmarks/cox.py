@@ -14,7 +14,8 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from measure import in_new_process, run_parts, show
+from measure import in_new_process, run_parts, seconds, show
+from truth import generator
 
 from polars_ms import simulate
 
@@ -47,8 +48,8 @@ def by_transition(stays, fit):
     for source, target in sorted(stays["from_state", "to_state"].drop_nulls().unique().rows()):
         moves = pl.col("to_state").eq_missing(target).cast(pl.Int64)
         own = stays.filter(from_state=source).select("id", "start", "stop", *TERMS, moves=moves)
-        seconds, found = timed(partial(fit, own.to_pandas()))
-        took, answers = took + seconds, [*answers, *np.ravel(found)]
+        more, found = timed(partial(fit, own.to_pandas()))
+        took, answers = took + more, [*answers, *np.ravel(found)]
     return took, answers
 
 
@@ -121,6 +122,21 @@ def beside(peers, days=(True,)):
 
 def fit():
     beside({"PyPI survival": pypi_survival}, (True, False))
+
+
+def options():
+    design = generator.Design(moves="returns", whole_days=True)
+    hospital = generator.stays(design, 100_000, np.random.default_rng(0))
+    studies = {"registry": (study(), TERMS), "hospital": (hospital, ["arm", "x", "noise"])}
+    rows = []
+    for (name, (stays, terms)), method in product(studies.items(), ("hazard_ratios", "cox")):
+        call = partial(getattr(stays.ms, method), terms)
+        efron, grouped, firth = seconds(
+            call, partial(call, ties="grouped"), partial(call, penalty="firth")
+        )
+        row = {"data": name, "call": method, "default, s": efron}
+        rows.append(row | {"grouped, times that": grouped / efron, "Firth": firth / efron})
+    show("100,000 subjects in whole days, three covariates", rows)
 
 
 def slow_peers():
@@ -198,4 +214,4 @@ def continuous_scaling():
 
 
 if __name__ == "__main__":
-    run_parts(fit, prediction, scaling, continuous_scaling, slow_peers, r_multistate)
+    run_parts(fit, options, prediction, scaling, continuous_scaling, slow_peers, r_multistate)
