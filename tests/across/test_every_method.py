@@ -67,7 +67,12 @@ def test_whole_weights_act_as_copies(method, censoring):
     copies = pl.concat([DATA, DATA.filter(twice).with_columns(id=pl.col("id") + 3000)])
     options = {"censoring": censoring, "cluster": pl.col("id") % 3000}
     # "auto" counts subjects.
-    if method in ("waiting_time_test", "waiting_time_regression_test", "incidence_test"):
+    if method in (
+        "waiting_time_test",
+        "waiting_time_regression_test",
+        "incidence_test",
+        "hazard_ratios",
+    ):
         options["variance"] = "robust"
     if method == "hazard_ratios":  # Efron's rule, as in R, takes copies for ties.
         options["ties"] = "breslow"

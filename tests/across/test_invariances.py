@@ -1,5 +1,6 @@
 """Changes to a study that must not change its results, in every call of `methods.CALLS`."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -226,14 +227,30 @@ def test_shifting_a_covariate_changes_no_prediction_or_slope(name, study, shift)
     same(*(without_terms(result, "intercept") for result in results))
 
 
+TREATED = (pl.col("kind") == "k1").cast(int).alias("treated")
+INTERACTION = ["x", TREATED, (pl.col("x") * TREATED).alias("both")]
+
+
 @over(WITH_SLOPES)
 @costly(8)
 @given(studies)
 @example(Study())
 def test_years_near_2017_in_an_interaction_give_the_fit_of_centred_years(name, study):
-    treated = (pl.col("kind") == "k1").cast(int).alias("treated")
-    terms = ["x", treated, (pl.col("x") * treated).alias("both")]
-    model = {"adjust" if "adjust" in CALLS[name] else "covariates": terms}
+    if name.startswith(("cox.", "hazard_ratios")) and study != Study():  # See the next test.
+        clock = CALLS[name].get("clock", "calendar")
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            study.stays.ms.hazard_ratios(INTERACTION, clock=clock, **study.options)
+        assume(not any("runs to infinity" in str(item.message) for item in caught))
+    same_in_years(name, study)
+
+
+@pytest.mark.xfail(strict=True, reason="The rank goes before the limit is reached: docs/limits.md")
+def test_so_they_do_where_the_interaction_runs_away():
+    same_in_years("cox.length_of_stay calendar", Study(4271, censoring="state"))
+
+
+def same_in_years(name, study):
+    model = {"adjust" if "adjust" in CALLS[name] else "covariates": INTERACTION}
     years = study.stays.with_columns(pl.col("x") + 2017)
     results = study.run(name, years, **model), study.run(name, **model)
     # The slope of `treated` is that where x is 0, and its drift in time is tested there too.

@@ -25,6 +25,7 @@ _MOST_STEPS, _MOST_CUTS = 200, 40
 _SETTLED, _STEADY, _CAUTIOUS, _NEAR_OVERFLOW = 4e-7, 0.02, 8.0, 100.0
 # Gains in log likelihood, for a weight of 1: near enough to a limit, flat, and rounding error.
 _NEAR_LIMIT, _FLAT, _NOISE = 1e-3, 1e-6, 1e-17
+_SLOWLY = 0.01  # Towards infinity, a step's gain is more than this part of the last one's.
 _LEAP = 25  # Steps, each of which divides a vanishing risk by e.
 _INFLATED = 1e3  # A variance, by the other terms.
 _SOUND_PIVOT = 1e-2
@@ -173,7 +174,7 @@ class _Climb(Generic[Work]):
                 self.free = kept
                 if was_steady.any():
                     self._leap(last, was_steady)
-            elif gain < _FLAT and steady.any():
+            elif _SLOWLY * last_gain < gain < _FLAT and steady.any():
                 if not self._leap(step, steady):
                     self._hold(length)
             elif length.sum() < _SETTLED or gain < _NOISE or last_gain / 2 < gain < _FLAT**2:

@@ -48,11 +48,12 @@ class StateExits:
 
     @property
     def median(self) -> float:
-        """A typical positive wait: the median, or if most stay, that of those who leave."""
-        hazard = np.cumsum(1 - self.rule.staying(self.jumps.sum(axis=0)[self.wait > 0]))
-        if len(hazard) == 0:
+        """A typical positive wait: the median among those who were seen to leave. The baseline's
+        would move with the coding of the covariates, and so would the grid."""
+        seen = np.cumsum(self.events[self.wait > 0])
+        if len(seen) == 0:
             return np.inf
-        return float(self.wait[self.wait > 0][np.searchsorted(hazard, min(hazard[-1] / 2, 0.7))])
+        return float(self.wait[self.wait > 0][np.searchsorted(seen, seen[-1] / 2)])
 
 
 class Visit:
