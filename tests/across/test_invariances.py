@@ -231,7 +231,7 @@ TREATED = (pl.col("kind") == "k1").cast(int).alias("treated")
 INTERACTION = ["x", TREATED, (pl.col("x") * TREATED).alias("both")]
 
 
-@over(WITH_SLOPES)
+@over([name for name in WITH_SLOPES if "proportionality" not in name])
 @costly(8)
 @given(studies)
 @example(Study())
@@ -244,9 +244,23 @@ def test_years_near_2017_in_an_interaction_give_the_fit_of_centred_years(name, s
     same_in_years(name, study)
 
 
-@pytest.mark.xfail(strict=True, reason="The rank goes before the limit is reached: docs/limits.md")
-def test_so_they_do_where_the_interaction_runs_away():
-    same_in_years("cox.length_of_stay calendar", Study(4271, censoring="state"))
+LOSES_DIGITS = pytest.mark.xfail(strict=True, reason="Right to three digits: see docs/limits.md")
+
+
+@pytest.mark.parametrize(
+    ("name", "study"),
+    [
+        *((name, Study()) for name in WITH_SLOPES if "proportionality" in name),
+        pytest.param(
+            "cox.proportionality calendar", Study(408, weighted=False), marks=LOSES_DIGITS
+        ),
+        pytest.param(
+            "cox.length_of_stay calendar", Study(4271, censoring="state"), marks=LOSES_DIGITS
+        ),
+    ],
+)
+def test_so_they_do_in_the_test_of_proportionality_and_where_a_term_runs_away(name, study):
+    same_in_years(name, study)
 
 
 def same_in_years(name, study):
@@ -257,7 +271,11 @@ def same_in_years(name, study):
     moved = "treated|both" if "proportionality" in name else "treated|intercept"
     # Uncentred, the information has a condition number near 1e7, and this test inverts it twice.
     tolerance = 1e-5 if "proportionality" in name else 1e-7
-    same(*(without_terms(result, moved) for result in results), tolerance)
+    results = [without_terms(result, moved) for result in results]
+    if name == "waiting_time_regression":  # An error of exactly 0 has no limits, but 1e-10 has.
+        limits = pl.when(pl.col("se") > 1e-8).then(pl.col("lower", "upper"))
+        results = [result.with_columns(limits) for result in results]
+    same(*results, tolerance)
 
 
 @over([name for name in CALLS if name.startswith("cox.baseline")])

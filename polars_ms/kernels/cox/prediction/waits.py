@@ -43,13 +43,13 @@ class StateExits:
 
     @property
     def masses(self) -> Floats:
-        """The chance that a visit ends at each wait, at the centre of the covariates."""
-        return -np.diff(np.cumprod(self.rule.staying(self.jumps.sum(axis=0))), prepend=1)
+        """The share of the exits at each wait. The grid goes by these, as the baseline's chances
+        would move with the coding of the covariates."""
+        return np.asarray(self.events / max(self.events.sum(), 1))
 
     @property
     def median(self) -> float:
-        """A typical positive wait: the median among those who were seen to leave. The baseline's
-        would move with the coding of the covariates, and so would the grid."""
+        """A typical positive wait: the median among those who were seen to leave."""
         seen = np.cumsum(self.events[self.wait > 0])
         if len(seen) == 0:
             return np.inf
