@@ -275,6 +275,8 @@ def same_in_years(name, study):
     if name == "waiting_time_regression":  # An error of exactly 0 has no limits, but 1e-10 has.
         limits = pl.when(pl.col("se") > 1e-8).then(pl.col("lower", "upper"))
         results = [result.with_columns(limits) for result in results]
+    if "hazard_ratios" in name:  # Limits follow from the other columns, and magnify their rounding.
+        results = [result.drop("lower", "upper") for result in results]
     same(*results, tolerance)
 
 
